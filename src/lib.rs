@@ -1,0 +1,3 @@
+//! A lock-free sharded cache that one noisy source cannot flush.
+
+#![deny(unsafe_code)]
