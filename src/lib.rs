@@ -1,6 +1,61 @@
 //! A lock-free sharded cache that one noisy source cannot flush.
+//!
+//! ```
+//! use rainbarrel::Cache;
+//! use std::time::Duration;
+//!
+//! let cache: Cache<String, u32> = Cache::builder()
+//!     .max_capacity(10_000)
+//!     .time_to_live(Duration::from_secs(60))
+//!     .build();
+//! cache.insert("example.ch.".to_owned(), 7);
+//! assert_eq!(cache.get("example.ch."), Some(7));
+//! assert_eq!(cache.get_with("example.org.".to_owned(), || 8), 8);
+//! ```
+//!
+//! Start at [`Cache`] and [`CacheBuilder`]. [`Quota`] shows how to keep sources apart.
+//!
+//! # Promises
+//!
+//! 1. Lookups, inserts, removal, eviction, growth and reaping are lock-free: a thread that stops
+//!    anywhere in them stops no other. The allocator, a thread's first use of a cache and waiting
+//!    for another caller's loader are outside this.
+//! 2. The limit is exact and belongs to the whole cache, with no maintenance call.
+//! 3. An expired entry is never returned as fresh, and goes before a live one is evicted.
+//! 4. Every entry leaves once, with one cause, and is dropped once: with the last handle at the
+//!    latest.
+//! 5. No thread is started unless you ask for one, and an empty cache is small.
+//! 6. Your code may be slow, panic or call back into the cache.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `metrics` | Statistics through the `metrics` facade |
+//! | `tokio` | [`Upkeep`] as a tokio task |
+//! | `tls` | A pool of TLS connections, and rustls session stores |
+//! | `rains` | The caches of the RAINS name service |
+//! | `namecache` | GNUnet's NAMECACHE: wire format, client, service and stores |
+//! | `cli` | The `rainbarrel` and `rainbarrel-namecache` programs |
 
 #![deny(unsafe_code)]
 
+mod cache;
+mod engine;
 #[cfg(feature = "rains")]
 pub mod rains;
+mod raw;
+mod sync;
+mod types;
+mod upkeep;
+
+pub use cache::{
+    Cache, CacheBuilder, EntryRef, Iter, QuotaCache, Refresh, Served, View, WeakCache,
+};
+pub use raw::Takeable;
+pub use types::{
+    Alarm, AlarmKind, Clock, CoarseClock, ConfigError, DefaultHashBuilder, DefaultHasher,
+    EntryOptions, EvictionPolicy, ManualClock, MonotonicClock, NoAuthority, Op, Outcome,
+    OverCeiling, Quota, Refusal, RemovalCause, Stats, SystemClock, Timestamp, Usage,
+};
+pub use upkeep::Upkeep;

@@ -1,0 +1,72 @@
+//! Usage and quotas by authority.
+
+use super::Cache;
+use crate::types::{ConfigError, Quota, Usage};
+use std::fmt::Debug;
+use std::hash::{BuildHasher, Hash};
+
+/// For a cache built with [`authority`](crate::CacheBuilder::authority).
+impl<K, V, S, A> Cache<K, V, S, A>
+where
+    K: Hash + Eq,
+    S: BuildHasher,
+    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+{
+    /// What `authority` holds.
+    pub fn usage(&self, authority: &A) -> Usage {
+        self.engine().usage(authority)
+    }
+
+    /// The `count` authorities that hold the most weight, heaviest first. This looks at them all.
+    pub fn heaviest(&self, count: usize) -> Vec<(A, Usage)> {
+        self.engine().heaviest(count)
+    }
+
+    /// How many authorities hold something. This looks at them all.
+    pub fn authority_count(&self) -> u64 {
+        self.engine().authority_count()
+    }
+
+    /// Removes all entries of `authority`, pinned ones too, and returns how many were fresh.
+    ///
+    /// It walks the whole cache, unless the authority has a floor or evicts its own entries and
+    /// has none pinned. Running loads are not affected.
+    pub fn purge(&self, authority: &A) -> u64 {
+        self.engine().purge(authority)
+    }
+
+    /// Gives `authority` a quota of its own. Under [`EvictOwn`](crate::OverCeiling::EvictOwn), a
+    /// lower ceiling is met before this returns.
+    ///
+    /// Giving a floor or `EvictOwn` to an authority that had neither walks the whole cache once.
+    /// Floors should add up to less than the capacity: where they cannot all be kept, inserts are
+    /// refused.
+    ///
+    /// # Errors
+    /// If the quota contradicts itself or the capacity.
+    pub fn set_quota(&self, authority: A, quota: Quota) -> Result<(), ConfigError> {
+        quota.check("set_quota", self.engine().capacity.max())?;
+        self.engine().set_quota(&authority, Some(quota));
+        Ok(())
+    }
+
+    /// Puts `authority` back under the default quota.
+    pub fn clear_quota(&self, authority: &A) {
+        self.engine().set_quota(authority, None);
+    }
+
+    /// Changes the quota of all authorities that have none of their own, like
+    /// [`set_quota`](Self::set_quota).
+    ///
+    /// # Errors
+    /// If the quota contradicts itself or the capacity, or the cache has no authorities.
+    pub fn set_default_quota(&self, quota: Quota) -> Result<(), ConfigError> {
+        ConfigError::when(
+            !self.engine().has_authorities(),
+            format_args!("set_default_quota needs authority"),
+        )?;
+        quota.check("set_default_quota", self.engine().capacity.max())?;
+        self.engine().set_default_quota(quota);
+        Ok(())
+    }
+}

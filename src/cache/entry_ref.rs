@@ -1,0 +1,79 @@
+use crate::engine::{Entry, hard_deadline};
+use crate::sync::SeqCst;
+use crate::types::{EntryOptions, NEVER, Timestamp};
+
+/// An entry as it stood when it was looked up. It stays readable even if it is removed meanwhile.
+#[derive(Debug)]
+pub struct EntryRef<'a, K, V> {
+    key: &'a K,
+    value: &'a V,
+    deadline: i64,
+    hard_deadline: i64,
+    weight: u32,
+    pinned: bool,
+    expired: bool,
+}
+
+impl<K, V> Clone for EntryRef<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for EntryRef<'_, K, V> {}
+
+impl<'a, K, V> EntryRef<'a, K, V> {
+    /// `None` for a placeholder.
+    #[inline]
+    pub(super) fn new<A>(entry: Entry<'a, K, V, A>, fresh: bool) -> Option<Self> {
+        Some(Self {
+            key: entry.key(),
+            value: entry.value()?,
+            deadline: entry
+                .deadline()
+                .map_or(NEVER, |word| word.load(SeqCst).abs()),
+            hard_deadline: hard_deadline(entry),
+            weight: entry.weight(),
+            pinned: entry.is_pinned(),
+            expired: !fresh,
+        })
+    }
+
+    /// The key, as it was stored.
+    pub fn key(&self) -> &'a K {
+        self.key
+    }
+
+    /// The value.
+    pub fn value(&self) -> &'a V {
+        self.value
+    }
+
+    /// When the entry expires unless it is read again, or `None` for never.
+    pub fn deadline(&self) -> Option<Timestamp> {
+        (self.deadline != NEVER).then_some(Timestamp(self.deadline))
+    }
+
+    /// Whether eviction leaves it alone.
+    pub fn is_pinned(&self) -> bool {
+        self.pinned
+    }
+
+    /// What it counts toward the limit.
+    pub fn weight(&self) -> u32 {
+        self.weight
+    }
+
+    /// True only for entries from [`View::peek_expired`](crate::View::peek_expired) and
+    /// [`Cache::pick_victim`](crate::Cache::pick_victim).
+    pub fn is_expired(&self) -> bool {
+        self.expired
+    }
+
+    /// The options under which another value keeps this entry's deadline and pin.
+    pub fn options(&self) -> EntryOptions {
+        EntryOptions::new()
+            .deadline(Timestamp(self.hard_deadline))
+            .pinned(self.pinned)
+    }
+}

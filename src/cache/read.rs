@@ -1,0 +1,222 @@
+//! Lookups.
+
+use super::{Cache, EntryRef, Inner};
+use crate::engine::{Entry, Guard};
+use crate::types::Timestamp;
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+/// Whether a lookup counts as a use of the entry, and in the statistics.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    Read,
+    Peek,
+}
+
+type Found<'g, K, V, A> = Option<(Entry<'g, K, V, A>, &'g V)>;
+
+#[inline(always)]
+pub(super) fn find<'g, K, V, A, Q>(
+    guard: &'g Guard<'_, K, V, A>,
+    hash: u32,
+    key: &Q,
+) -> Option<Entry<'g, K, V, A>>
+where
+    K: Borrow<Q>,
+    Q: Eq + ?Sized,
+{
+    guard.find(hash, |entry| entry.key().borrow() == key)
+}
+
+impl<K, V, S, A> Inner<K, V, S, A> {
+    /// The key's fresh entry and its value.
+    #[inline(always)]
+    pub(super) fn lookup<'g, Q>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        hash: u32,
+        key: &Q,
+        access: Access,
+    ) -> Found<'g, K, V, A>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let found = find(guard, hash, key).and_then(|entry| match entry.timeless_value() {
+            Some(value) => Some((entry, value)),
+            None => {
+                let entry = self.if_fresh(guard, entry, key, access)?;
+                Some((entry, entry.value()?))
+            }
+        });
+        if access == Access::Read {
+            match found {
+                Some((entry, _)) => {
+                    self.engine.policy.touch(entry);
+                    guard.shared().hits.add(1);
+                }
+                None => guard.shared().misses.add(1),
+            }
+        }
+        found
+    }
+
+    #[inline(never)]
+    fn if_fresh<'g, Q>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        mut entry: Entry<'g, K, V, A>,
+        key: &Q,
+        access: Access,
+    ) -> Option<Entry<'g, K, V, A>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        while !self
+            .engine
+            .lifetimes
+            .is_fresh(entry, || self.engine.now(), access == Access::Read)
+        {
+            // An entry that was replaced in time, and expired since, is no miss.
+            if entry.is_linked() {
+                return None;
+            }
+            entry = find(guard, entry.hash(), key)?;
+        }
+        Some(entry)
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
+    /// A clone of the key's value, if it has one that has not expired. The key may be given in any
+    /// borrowed form. To avoid the clone, use a [`view`](Self::view) or store an `Arc`.
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+        V: Clone,
+    {
+        self.read(key, Access::Read, |_, value| value.clone())
+    }
+
+    /// Like [`get`](Self::get), with the time that the entry has left, or `None` for no limit.
+    pub fn get_and_ttl<Q>(&self, key: &Q) -> Option<(V, Option<Duration>)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+        V: Clone,
+    {
+        let time_left = |deadline: Timestamp| deadline.saturating_duration_since(self.now());
+        self.read(key, Access::Read, |entry, value| {
+            let deadline = EntryRef::new(entry, true).and_then(|entry| entry.deadline());
+            (value.clone(), deadline.map(time_left))
+        })
+    }
+
+    /// Like [`get`](Self::get), but no use of the entry: it is not kept longer for it, and the
+    /// statistics do not change.
+    #[inline]
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+        V: Clone,
+    {
+        self.read(key, Access::Peek, |_, value| value.clone())
+    }
+
+    /// Whether [`peek`](Self::peek) would find a value.
+    #[inline]
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.read(key, Access::Peek, |_, _| ()).is_some()
+    }
+
+    /// [`get`](Self::get) for each key, in order. The lookups overlap their cache misses, which
+    /// makes this several times faster on a large cache.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::new(100);
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.get_many(&[1, 2]), [Some("one"), None]);
+    /// ```
+    #[inline]
+    pub fn get_many<'k, Q>(&self, keys: impl IntoIterator<Item = &'k Q>) -> Vec<Option<V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized + 'k,
+        V: Clone,
+    {
+        let keys = keys.into_iter();
+        let mut values = Vec::with_capacity(keys.size_hint().0);
+        let guard = self.engine().map.enter();
+        self.inner
+            .lookup_many(&guard, keys)
+            .for_each(|value| values.push(value.cloned()));
+        values
+    }
+
+    #[inline(always)]
+    fn read<Q, R>(
+        &self,
+        key: &Q,
+        access: Access,
+        with: impl FnOnce(Entry<'_, K, V, A>, &V) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.inner.hash(key);
+        let guard = self.engine().map.enter();
+        let (entry, value) = self.inner.lookup(&guard, hash, key, access)?;
+        Some(with(entry, value))
+    }
+}
+
+/// How many lookups are in flight together.
+const BATCH: usize = 32;
+
+impl<K, V, S: BuildHasher, A> Inner<K, V, S, A> {
+    #[inline(always)]
+    pub(super) fn lookup_many<'g, 'k, Q>(
+        &'g self,
+        guard: &'g Guard<'g, K, V, A>,
+        keys: impl Iterator<Item = &'k Q>,
+    ) -> impl Iterator<Item = Option<&'g V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized + 'k,
+    {
+        let (map, mut keys) = (&self.engine.map, keys.fuse());
+        let mut batch = [None; BATCH];
+        let (mut next, mut length) = (0, 0);
+        std::iter::from_fn(move || {
+            if next == length {
+                (next, length) = (0, 0);
+                for (slot, key) in batch.iter_mut().zip(&mut keys) {
+                    let hash = self.hash(key);
+                    map.prefetch_bucket(hash);
+                    *slot = Some((hash, key));
+                    length += 1;
+                }
+                batch[..length]
+                    .iter()
+                    .flatten()
+                    .for_each(|&(hash, _)| map.prefetch_node(hash));
+            }
+            let (hash, key) = (*batch[..length].get(next)?)?;
+            next += 1;
+            Some(
+                self.lookup(guard, hash, key, Access::Read)
+                    .map(|(_, value)| value),
+            )
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! What one authority holds, and the limits that apply to it.
+
+use super::alarms::Latch;
+use super::capacity::Capacity;
+use super::reserve::Load;
+use crate::raw::{OnceBox, Queue};
+use crate::sync::{AtomicI64, AtomicU8, AtomicU64, SeqCst};
+use crate::types::{OverCeiling, Quota, Usage};
+
+/// One entry, or one call under way, in [`Account::holders`].
+const HOLDER: u64 = 2;
+/// The account has a quota of its own, which also keeps it open.
+const OVERRIDDEN: u64 = 1;
+
+/// A [`Quota`] that can change while in use. A reader may see a mix of the old and the new.
+#[derive(Default)]
+pub(super) struct SharedQuota {
+    ceiling: AtomicU64,
+    floor: AtomicU64,
+    pin_budget: AtomicU64,
+    hysteresis: AtomicU64,
+    over_ceiling: AtomicU8,
+}
+
+impl SharedQuota {
+    pub(super) fn set(&self, quota: &Quota) {
+        self.ceiling.store(quota.ceiling, SeqCst);
+        self.floor.store(quota.floor, SeqCst);
+        self.pin_budget.store(quota.pin_budget, SeqCst);
+        self.hysteresis.store(quota.effective_hysteresis(), SeqCst);
+        self.over_ceiling.store(quota.over_ceiling as u8, SeqCst);
+    }
+
+    pub(super) fn ceiling(&self) -> u64 {
+        self.ceiling.load(SeqCst)
+    }
+
+    pub(super) fn floor(&self) -> u64 {
+        self.floor.load(SeqCst)
+    }
+
+    pub(super) fn pin_budget(&self) -> u64 {
+        self.pin_budget.load(SeqCst)
+    }
+
+    pub(super) fn is(&self, over_ceiling: OverCeiling) -> bool {
+        self.over_ceiling.load(SeqCst) == over_ceiling as u8
+    }
+
+    /// Whether the authority may have to evict its own entries, and so must know them.
+    pub(super) fn needs_tickets(&self) -> bool {
+        self.is(OverCeiling::EvictOwn) || self.floor() > 0
+    }
+
+    /// An enforced ceiling is never passed, so standing right at it does not end the alarm.
+    pub(super) fn ends_alarm_at(&self, weight: u64) -> bool {
+        let safe = self.ceiling().saturating_sub(self.hysteresis.load(SeqCst));
+        weight == 0 || weight < safe || (weight == safe && self.is(OverCeiling::Report))
+    }
+}
+
+/// The busy counters come first, so that they share a cache line.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Account {
+    /// At zero the account is closed for good, and the authority's next entry opens another.
+    holders: AtomicU64,
+    /// Can dip below zero while two threads shed the same victim.
+    weight: AtomicI64,
+    pinned: AtomicU64,
+    /// What the account has added to the cache's protected weight.
+    protected: AtomicU64,
+    pub(super) alarm: Latch,
+    /// Tells the account from others of the same hash.
+    pub(super) serial: u32,
+    /// One for each evictable entry, oldest first, and some whose entries have gone.
+    pub(super) tickets: OnceBox<Queue>,
+    own_quota: OnceBox<SharedQuota>,
+}
+
+impl Account {
+    /// An account with one holder.
+    pub(super) fn new(serial: u32) -> Self {
+        Self {
+            holders: AtomicU64::new(HOLDER),
+            serial,
+            ..Self::default()
+        }
+    }
+
+    /// Adds a holder, unless the account is closed.
+    pub(super) fn hold(&self) -> bool {
+        let if_open = |holders: u64| (holders != 0).then_some(holders + HOLDER);
+        self.holders.fetch_update(SeqCst, SeqCst, if_open).is_ok()
+    }
+
+    /// Returns whether that closed the account.
+    pub(super) fn let_go(&self) -> bool {
+        self.holders.fetch_sub(HOLDER, SeqCst) == HOLDER
+    }
+
+    pub(super) fn entries(&self) -> u64 {
+        self.holders.load(SeqCst) / HOLDER
+    }
+
+    pub(super) fn weight(&self) -> u64 {
+        self.weight.load(SeqCst).max(0) as u64
+    }
+
+    pub(super) fn pinned(&self) -> u64 {
+        self.pinned.load(SeqCst)
+    }
+
+    pub(super) fn protected(&self) -> u64 {
+        self.protected.load(SeqCst)
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        Usage {
+            entries: self.entries(),
+            weight: self.weight(),
+            pinned_weight: self.pinned(),
+        }
+    }
+
+    pub(super) fn own_quota(&self) -> Option<&SharedQuota> {
+        self.own_quota
+            .get()
+            .filter(|_| self.holders.load(SeqCst) & OVERRIDDEN != 0)
+    }
+
+    /// The caller is a holder.
+    pub(super) fn set_own_quota(&self, quota: Option<&Quota>) {
+        match quota {
+            Some(quota) => {
+                self.own_quota.get_or_init(SharedQuota::default).set(quota);
+                self.holders.fetch_or(OVERRIDDEN, SeqCst)
+            }
+            None => self.holders.fetch_and(!OVERRIDDEN, SeqCst),
+        };
+    }
+
+    pub(super) fn add_weight(&self, weight: u64, limit: u64) -> bool {
+        let within_limit =
+            |held: i64| Some(held + weight as i64).filter(|&total| total.max(0) as u64 <= limit);
+        weight == 0
+            || self
+                .weight
+                .fetch_update(SeqCst, SeqCst, within_limit)
+                .is_ok()
+    }
+
+    pub(super) fn add_pinned(&self, weight: u64, limit: u64) -> bool {
+        let within_limit = |held: u64| Some(held + weight).filter(|&total| total <= limit);
+        weight == 0
+            || self
+                .pinned
+                .fetch_update(SeqCst, SeqCst, within_limit)
+                .is_ok()
+    }
+
+    pub(super) fn subtract(&self, load: Load) {
+        if load.pinned != 0 {
+            self.pinned.fetch_sub(load.pinned, SeqCst);
+        }
+        if load.weight != 0 {
+            self.weight.fetch_sub(load.weight as i64, SeqCst);
+        }
+    }
+
+    /// Subtracts a victim's weight if the account is above `level`. Doing that before the victim
+    /// is removed keeps two threads from both evicting for one excess.
+    pub(super) fn shed_above(&self, level: u64, weight: u64) -> bool {
+        let if_above = |held: i64| (held.max(0) as u64 > level).then_some(held - weight as i64);
+        self.weight.fetch_update(SeqCst, SeqCst, if_above).is_ok()
+    }
+
+    /// Brings the account's share of the protected weight up to date. Whoever changes the share
+    /// looks again afterwards, so the last word is right.
+    pub(super) fn update_protection(&self, floor: impl Fn() -> u64, capacity: &Capacity) {
+        loop {
+            let share = self.weight().min(floor()).saturating_sub(self.pinned());
+            if share == self.protected() {
+                return;
+            }
+            capacity.protect(share as i64 - self.protected.swap(share, SeqCst) as i64);
+        }
+    }
+}

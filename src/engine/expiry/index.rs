@@ -1,0 +1,233 @@
+//! Where to look for expired entries.
+//!
+//! Each segment's hash space is cut into chunks of about a dozen entries. Every entry with a
+//! deadline is covered by a ticket for its chunk that falls due no later. So the index has about
+//! one ticket for each chunk, however often keys are overwritten, and a write changes it only
+//! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
+//! stops hides nothing.
+
+use super::tickets::{Ticket, Tickets};
+use crate::raw::{HashRange, OnceBox, Swap, zeroed_slice};
+use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
+use crate::types::NEVER;
+use crossbeam_utils::CachePadded;
+use std::sync::Arc;
+
+/// A chunk spans `2^5` buckets.
+pub(super) const CHUNK_BITS: u32 = if CHECKING { 1 } else { 5 };
+
+/// A time that is never later than the first deadline of what it stands for.
+///
+/// Raising it must not hide a deadline that is being added. So the raiser first leaves a negative
+/// token, which reads as "due", and sets the new time only if nobody has disturbed the token.
+struct Earliest(AtomicI64);
+
+impl Default for Earliest {
+    fn default() -> Self {
+        Self(AtomicI64::new(NEVER))
+    }
+}
+
+impl Earliest {
+    #[inline]
+    fn get(&self) -> i64 {
+        self.0.load(SeqCst).max(0)
+    }
+
+    fn lower(&self, deadline: i64) {
+        let lowered = |word: i64| {
+            if word < 0 {
+                Some(0)
+            } else {
+                (deadline < word).then_some(deadline)
+            }
+        };
+        let _ = self.0.fetch_update(SeqCst, SeqCst, lowered);
+    }
+
+    fn recompute(&self, serial: i64, first_deadline: impl FnOnce() -> i64) {
+        self.0.store(-serial, SeqCst);
+        let _ = self
+            .0
+            .compare_exchange(-serial, first_deadline(), SeqCst, SeqCst);
+    }
+}
+
+#[derive(Default)]
+struct Segment {
+    earliest: Earliest,
+    tickets: Tickets,
+    /// For each depth, each chunk's earliest ticket.
+    chunks: [OnceBox<Box<[Swap<Ticket>]>>; 30],
+}
+
+impl Segment {
+    fn chunk(&self, depth: u32, range: HashRange) -> &Swap<Ticket> {
+        let chunks = self.chunks[depth as usize].get_or_init(|| zeroed_slice(1 << depth));
+        &chunks[(range.start >> (32 - depth)) as usize]
+    }
+}
+
+/// Allocated with the first deadline.
+struct Segments {
+    list: Box<[Segment]>,
+    /// `Relaxed`: the numbers only have to differ.
+    serials: CachePadded<AtomicI64>,
+}
+
+impl Segments {
+    fn next_serial(&self) -> i64 {
+        self.serials.fetch_add(1, Relaxed) + 1
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Index {
+    earliest: Earliest,
+    /// Each segment has `2^depth` chunks.
+    depth: AtomicU32,
+    segments: OnceBox<Segments>,
+}
+
+impl Index {
+    /// Whether any entry may have a deadline. If not, nobody needs to read the clock.
+    #[inline]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.earliest.get() != NEVER
+    }
+
+    #[inline]
+    pub(super) fn may_be_due(&self, now: i64) -> bool {
+        self.earliest.get() <= now
+    }
+
+    pub(super) fn depth(&self) -> u32 {
+        self.depth.load(SeqCst)
+    }
+
+    pub(super) fn deepen(&self, depth: u32) {
+        if self.depth() < depth {
+            self.depth.fetch_max(depth, SeqCst);
+        }
+    }
+
+    /// Makes sure that a scan of `range`, a chunk at `depth`, will start after this call and is
+    /// due by `deadline`. Returns the ticket if it had to make one.
+    pub(super) fn cover(
+        &self,
+        segment_count: usize,
+        range: HashRange,
+        depth: u32,
+        deadline: i64,
+    ) -> Option<Arc<Ticket>> {
+        let segments = self.segments.get_or_init(|| Segments {
+            list: (0..segment_count).map(|_| Segment::default()).collect(),
+            serials: CachePadded::default(),
+        });
+        let segment = &segments.list[range.segment];
+        let chunk = segment.chunk(depth, range);
+        let mut made: Option<Arc<Ticket>> = None;
+        let mut attempt = |current: Option<&Arc<Ticket>>| {
+            if current
+                .is_some_and(|ticket| ticket.deadline <= deadline && !ticket.claimed.load(SeqCst))
+            {
+                made.take()
+                    .iter()
+                    .for_each(|unneeded| segment.tickets.remove(unneeded));
+                return true;
+            }
+            let ticket = made.get_or_insert_with(|| {
+                let (serial, claimed) = (segments.next_serial(), AtomicBool::new(false));
+                let ticket = Arc::new(Ticket {
+                    deadline,
+                    serial,
+                    range,
+                    depth,
+                    claimed,
+                });
+                segment.tickets.insert(&ticket);
+                segment.earliest.lower(deadline);
+                self.earliest.lower(deadline);
+                ticket
+            });
+            if !chunk.replace(current, Some(ticket)) {
+                return false;
+            }
+            // The old ticket's entries are ours now, unless our scan has already started.
+            if let Some(superseded) = current.filter(|old| old.deadline > deadline)
+                && !ticket.claimed.load(SeqCst)
+            {
+                segment.tickets.remove(superseded);
+            }
+            true
+        };
+        while !chunk.with(&mut attempt) {}
+        made
+    }
+
+    /// The ticket that a chunk of an earlier depth has left.
+    pub(super) fn ticket_of(&self, range: HashRange, depth: u32) -> Option<Arc<Ticket>> {
+        let segment = &self.segments.get()?.list[range.segment];
+        segment.chunks[depth as usize].get()?;
+        segment.chunk(depth, range).with(|ticket| ticket.cloned())
+    }
+
+    /// Drops a ticket whose scan has ended.
+    pub(super) fn close(&self, ticket: &Arc<Ticket>) {
+        if let Some(segments) = self.segments.get() {
+            let segment = &segments.list[ticket.range.segment];
+            segment.tickets.remove(ticket);
+            segment
+                .chunk(ticket.depth, ticket.range)
+                .replace(Some(ticket), None);
+        }
+    }
+
+    /// A ticket that is due, looked for from segment `start` on so that reapers spread out.
+    pub(super) fn due_ticket(&self, now: i64, start: usize) -> Option<Arc<Ticket>> {
+        let segments = self.segments.get().filter(|_| self.may_be_due(now))?;
+        let (before, after) = segments.list.split_at(start % segments.list.len());
+        for segment in after
+            .iter()
+            .chain(before)
+            .filter(|segment| segment.earliest.get() <= now)
+        {
+            if let Some(ticket) = segment
+                .tickets
+                .first()
+                .filter(|ticket| ticket.deadline <= now)
+            {
+                return Some(ticket);
+            }
+            let first_deadline = || {
+                segment
+                    .tickets
+                    .first()
+                    .map_or(NEVER, |ticket| ticket.deadline)
+            };
+            segment
+                .earliest
+                .recompute(segments.next_serial(), first_deadline);
+        }
+        let first_deadline = || {
+            segments
+                .list
+                .iter()
+                .map(|segment| segment.earliest.get())
+                .fold(NEVER, i64::min)
+        };
+        self.earliest
+            .recompute(segments.next_serial(), first_deadline);
+        None
+    }
+
+    pub(super) fn first_ticket(&self) -> Option<Arc<Ticket>> {
+        let firsts = self
+            .segments
+            .get()?
+            .list
+            .iter()
+            .filter_map(|segment| segment.tickets.first());
+        firsts.min_by_key(|ticket| ticket.deadline)
+    }
+}

@@ -1,0 +1,182 @@
+//! Keeping the expiry index in step with the entries, and removing those that have expired.
+
+use super::index::CHUNK_BITS;
+use super::tickets::Ticket;
+use crate::engine::{Authority, Entry, Writer};
+use crate::raw::HashRange;
+use crate::sync::{Acquire, Release, SeqCst};
+use crate::types::{NEVER, RemovalCause};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Every so many writes scan one chunk, if one is due.
+const WRITES_PER_SCAN: u32 = 2;
+/// The same for writes that would have to read the clock to find out.
+const WRITES_PER_CLOCK_READ: u32 = 8;
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    fn reap_time(&self, entry: Entry<'g, K, V, A>) -> i64 {
+        entry.deadline().map_or(NEVER, |word| {
+            self.engine.lifetimes.reap_time(word.load(SeqCst))
+        })
+    }
+
+    /// Covers a linked entry that has a deadline. Whatever covered its predecessor usually does.
+    #[inline]
+    pub(crate) fn index(&self, new: Entry<'g, K, V, A>, old: Option<Entry<'g, K, V, A>>) {
+        let deadline = self.reap_time(new);
+        // `Acquire` pairs with the `Release` below, which follows the ticket.
+        let inherited = old.is_some_and(|old| {
+            old.indexed().load(Acquire) == 1 && (1..=deadline).contains(&self.reap_time(old))
+        });
+        if !inherited {
+            self.cover(new.hash(), deadline);
+        }
+        new.indexed().store(1, Release);
+    }
+
+    #[inline(never)]
+    fn cover(&self, hash: u32, deadline: i64) {
+        let depth = self.engine.expiry.depth();
+        let chunk = HashRange::part(
+            self.engine.map.segment_of(hash),
+            depth,
+            u64::from(hash) >> (32 - depth),
+        );
+        self.cover_chunk(chunk, depth, deadline);
+    }
+
+    fn cover_chunk(&self, chunk: HashRange, depth: u32, deadline: i64) {
+        let (index, segments) = (&self.engine.expiry, self.engine.map.segment_count());
+        if deadline == NEVER {
+            return;
+        }
+        // If the chunks were split meanwhile, the splitter may have missed this ticket.
+        if let Some(ticket) = index.cover(segments, chunk, depth, deadline)
+            && index.depth() != depth
+        {
+            self.scan(&ticket, None);
+        }
+    }
+
+    /// Replaces the tickets of `hashes` with finer ones, after the table has grown there.
+    pub(crate) fn split_chunks(&self, table_depth: u32, hashes: Range<u64>) {
+        let index = &self.engine.expiry;
+        let Some(old_depth) = table_depth.checked_sub(CHUNK_BITS + 1) else {
+            return;
+        };
+        index.deepen(old_depth + 1);
+        // The chunks that end within `hashes`.
+        for number in hashes.start >> (32 - old_depth)..hashes.end >> (32 - old_depth) {
+            for segment in 0..self.engine.map.segment_count() {
+                if let Some(ticket) =
+                    index.ticket_of(HashRange::part(segment, old_depth, number), old_depth)
+                {
+                    self.scan(&ticket, None);
+                }
+            }
+        }
+    }
+
+    /// Reaps what has expired by `now` in the ticket's range, and covers the rest anew.
+    fn scan(&self, ticket: &Arc<Ticket>, now: Option<i64>) {
+        let index = &self.engine.expiry;
+        ticket.claimed.store(true, SeqCst);
+        let depth = index.depth();
+        for number in ticket.range.start >> (32 - depth)..ticket.range.end >> (32 - depth) {
+            let chunk = HashRange::part(ticket.range.segment, depth, number);
+            self.engine.map.prefetch_range(chunk);
+            let next = std::iter::repeat_with(|| self.scan_chunk(chunk, now))
+                .flatten()
+                .next();
+            self.cover_chunk(chunk, depth, next.unwrap_or(NEVER));
+        }
+        // Others must find the room once they no longer find the ticket.
+        if self.balance.get() > 0 {
+            self.settle();
+        }
+        index.close(ticket);
+    }
+
+    /// Returns the first deadline that is left, or `None` if an entry was replaced under our
+    /// eyes: its successor may rely on this scan.
+    fn scan_chunk(&self, chunk: HashRange, now: Option<i64>) -> Option<i64> {
+        let lifetimes = &self.engine.lifetimes;
+        let mut first = NEVER;
+        for entry in self
+            .guard
+            .walk(chunk)
+            .filter(|entry| entry.deadline().is_some())
+        {
+            let is_due = |now: i64| {
+                self.reap_time(entry) <= now && !lifetimes.is_fresh(entry, || now, false)
+            };
+            if now.is_some_and(is_due) {
+                self.discard(entry.remove()?, RemovalCause::Expired);
+            } else {
+                first = first.min(self.reap_time(entry));
+                entry.is_linked().then_some(())?;
+            }
+        }
+        Some(first)
+    }
+
+    /// Scans one chunk that is due at `now`. Returns false if there is none.
+    pub(crate) fn reap_ticket(&self, now: i64) -> bool {
+        let start = self.guard.private().writes.get() / WRITES_PER_SCAN;
+        let ticket = self.engine.expiry.due_ticket(now, start as usize);
+        ticket
+            .inspect(|ticket| self.scan(ticket, Some(now)))
+            .is_some()
+    }
+
+    /// Reaps until some entry has gone. Returns false if nothing has expired, anywhere.
+    #[inline]
+    pub(crate) fn reap_some(&self) -> bool {
+        let index = &self.engine.expiry;
+        index.is_in_use() && index.may_be_due(self.now()) && self.reap_until_one_goes()
+    }
+
+    #[inline(never)]
+    fn reap_until_one_goes(&self) -> bool {
+        let expired = self.guard.shared().removals(RemovalCause::Expired);
+        let (before, weight) = (expired.get(), self.engine.capacity.weight());
+        while expired.get() == before && self.reap_ticket(self.now()) {}
+        // Another reaper may have got there first.
+        expired.get() != before || self.engine.capacity.weight() < weight
+    }
+
+    /// Lets a cache that is not full shed its expired entries, at a small cost for each write.
+    #[inline]
+    pub(crate) fn reap_a_little(&self) {
+        if self.engine.expiry.is_in_use() {
+            let writes = &self.guard.private().writes;
+            writes.set(writes.get().wrapping_add(1));
+            let period = if self.has_read_time() {
+                WRITES_PER_SCAN
+            } else {
+                WRITES_PER_CLOCK_READ
+            };
+            if writes.get() & (period - 1) == 0 && self.engine.expiry.may_be_due(self.now()) {
+                self.reap_ticket(self.now());
+            }
+        }
+    }
+
+    /// The first time at which an entry can be reaped. A ticket can be early, because its entry
+    /// has left or been read; this then renews it and returns `None`, to be called again.
+    pub(crate) fn confirm_next_deadline(&self) -> Option<Option<i64>> {
+        let Some(ticket) = self.engine.expiry.first_ticket() else {
+            return Some(None);
+        };
+        if self
+            .guard
+            .walk(ticket.range)
+            .any(|entry| self.reap_time(entry) <= ticket.deadline)
+        {
+            return Some(Some(ticket.deadline));
+        }
+        self.scan(&ticket, None);
+        None
+    }
+}

@@ -1,0 +1,148 @@
+//! A load under way: its claim on a key, and the callers who wait for it.
+//!
+//! The claim is part of the key's entry, so any write to the key ends it in the same swap, and
+//! the load's result is then not stored. A key with no value gets a placeholder to carry it.
+
+use super::{Authority, Entry, Freshness, Spot, Writer};
+use crate::raw::{OnceBox, Stack, contain, thread_token};
+use crate::sync::{AtomicU64, Relaxed};
+use crate::types::RemovalCause;
+use atomic_waker::AtomicWaker;
+use std::any::Any;
+use std::sync::Arc;
+use std::task::Poll;
+
+/// How a load ended.
+pub(crate) enum Landing<V> {
+    Value(V),
+    Error(Arc<dyn Any + Send + Sync>),
+    /// A refresh failed, and the next should not start before this time.
+    RetryAt(i64),
+    Abandoned,
+}
+
+pub(crate) struct Flight<V> {
+    /// A refresh is in a caller's hands for as long as it likes, so nobody waits for one.
+    pub(crate) is_refresh: bool,
+    landing: OnceBox<Landing<V>>,
+    waiters: Stack<Arc<AtomicWaker>>,
+    /// The thread that is inside the loader. `Relaxed`: only that thread can find itself here.
+    running_on: AtomicU64,
+}
+
+/// Marks a loader as running, until it returns, yields or panics.
+struct Running<'f>(&'f AtomicU64);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.store(0, Relaxed);
+    }
+}
+
+/// Lets go of the waiter's task when it stops waiting.
+struct Waiter(Arc<AtomicWaker>);
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        self.0.take();
+    }
+}
+
+impl<V> Flight<V> {
+    pub(crate) fn new(is_refresh: bool) -> Arc<Self> {
+        Arc::new(Self {
+            is_refresh,
+            landing: OnceBox::default(),
+            waiters: Stack::default(),
+            running_on: AtomicU64::new(0),
+        })
+    }
+
+    pub(crate) fn holds<K, A>(this: &Arc<Self>, entry: Entry<'_, K, V, A>) -> bool {
+        entry
+            .attachment()
+            .is_some_and(|attached| Arc::ptr_eq(&attached, this))
+    }
+
+    pub(crate) fn landing(&self) -> Option<&Landing<V>> {
+        self.landing.get()
+    }
+
+    /// Ends the flight, unless it has ended, and wakes those who wait.
+    pub(crate) fn land(&self, landing: Landing<V>) {
+        self.landing.get_or_init(|| landing);
+        // A waiter that joins after this sees the landing: the stack orders the two.
+        for waiter in self.waiters.take_all().into_iter().rev() {
+            contain("a waker", || waiter.wake());
+        }
+    }
+
+    pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
+        self.running_on.store(thread_token().unwrap_or(0), Relaxed);
+        let _running = Running(&self.running_on);
+        loader()
+    }
+
+    pub(crate) async fn wait(&self) -> &Landing<V> {
+        let waiter = Waiter(Arc::default());
+        self.waiters.push(Arc::clone(&waiter.0));
+        std::future::poll_fn(|context| {
+            assert!(
+                thread_token() != Some(self.running_on.load(Relaxed)),
+                "a loader asked the cache for the key that it is loading, and would wait for itself"
+            );
+            waiter.0.register(context.waker());
+            self.landing().map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    /// Claims make garbage too, so none is made while the backlog is at its bound.
+    pub(crate) fn may_claim(&self) -> bool {
+        let full = self.engine.map.backlog_looks_full() && self.engine.map.backlog_is_full();
+        if full {
+            self.guard.request_collection();
+        }
+        !full
+    }
+
+    /// Gives `flight` the claim on the key at `spot`. Returns false if the spot is out of date.
+    pub(crate) fn claim(
+        &self,
+        spot: Spot<'g, K, V, A>,
+        hash: u32,
+        key: K,
+        flight: &Arc<Flight<V>>,
+    ) -> bool {
+        let servable = |&entry: &Entry<'g, K, V, A>| {
+            self.engine.lifetimes.freshness(entry, || self.now(), false) != Freshness::Gone
+        };
+        let kept = spot.entry().filter(servable);
+        let draft = match kept {
+            Some(entry) => entry.redraft(key, &entry.attributes(), Some(Arc::clone(flight))),
+            None => self.guard.draft_vacant(hash, key, Arc::clone(flight)),
+        };
+        let Ok(put) = spot.put(draft) else {
+            return false;
+        };
+        if let Some(old) = put.old {
+            self.discard(old, RemovalCause::Expired);
+        } else if put.new.deadline().is_some() {
+            self.index(put.new, kept);
+        }
+        self.grow_if_needed(self.engine.claims.load(Relaxed));
+        true
+    }
+
+    /// Removes the placeholder of a flight that will store nothing, if it is still there.
+    pub(crate) fn unclaim(&self, hash: u32, flight: &Arc<Flight<V>>) {
+        let spot = self.guard.locate(hash, |entry| {
+            entry.is_vacant() && Flight::holds(flight, entry)
+        });
+        if let Some(placeholder) = spot.remove() {
+            placeholder.retire();
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The accounts of all authorities that hold something, in a map of their own.
+//!
+//! An entry records its account's hash and serial. That finds the account again without running
+//! user code, and the entry, as a holder, keeps the account open.
+
+use super::account::{Account, SharedQuota};
+use super::quotas::Charge;
+use super::reserve::Load;
+use super::{Authority, Entry, EntryFn, spread};
+use crate::raw::{self, Attributes, HashRange, Map, ReclaimLimits};
+use crate::sync::{AtomicBool, AtomicI64, AtomicU32, Relaxed, SeqCst};
+use crate::types::{DefaultHashBuilder, Quota};
+use crossbeam_utils::CachePadded;
+use std::hash::BuildHasher;
+use std::marker::PhantomData;
+
+pub(super) struct Accounts<A>(PhantomData<A>);
+
+impl<A> raw::Schema for Accounts<A> {
+    type Key = A;
+    type Value = Account;
+    type Attachment = ();
+    type Cause = ();
+    type Shared = ();
+    type Private = ();
+}
+
+/// An account with its authority. It stays readable after it has closed.
+pub(super) struct AccountRef<'b, A> {
+    node: raw::Entry<'b, Accounts<A>>,
+    account: &'b Account,
+    default_quota: &'b SharedQuota,
+    open: &'b AtomicI64,
+}
+
+impl<A> Clone for AccountRef<'_, A> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<A> Copy for AccountRef<'_, A> {}
+
+impl<A> std::ops::Deref for AccountRef<'_, A> {
+    type Target = Account;
+
+    fn deref(&self) -> &Account {
+        self.account
+    }
+}
+
+impl<'b, A> AccountRef<'b, A> {
+    pub(super) fn authority(self) -> &'b A {
+        self.node.key()
+    }
+
+    /// What the account's entries record.
+    pub(super) fn id(self) -> u64 {
+        u64::from(self.node.hash()) << 32 | u64::from(self.account.serial)
+    }
+
+    pub(super) fn quota(self) -> &'b SharedQuota {
+        self.account.own_quota().unwrap_or(self.default_quota)
+    }
+
+    /// Ends one hold, and with the last the account.
+    pub(super) fn release(self) {
+        if self.account.let_go() {
+            self.open.fetch_sub(1, Relaxed);
+            if let Some(closed) = self.node.remove() {
+                closed.retire();
+            }
+        }
+    }
+}
+
+pub(super) struct Ledger<K, V, A> {
+    authority_of: EntryFn<K, V, A>,
+    hasher: DefaultHashBuilder,
+    accounts: Map<Accounts<A>>,
+    pub(super) default_quota: SharedQuota,
+    /// Set by the first quota that has a floor, and never cleared.
+    floors_in_use: AtomicBool,
+    /// The next serial, and the number of open accounts. `Relaxed`: they publish nothing.
+    counts: CachePadded<(AtomicU32, AtomicI64)>,
+}
+
+impl<K, V, A> Ledger<K, V, A> {
+    pub(super) fn new(
+        authority_of: EntryFn<K, V, A>,
+        default_quota: Quota,
+        limits: ReclaimLimits,
+    ) -> Self {
+        let ledger = Self {
+            authority_of,
+            hasher: DefaultHashBuilder::default(),
+            accounts: Map::new(1, limits),
+            default_quota: SharedQuota::default(),
+            floors_in_use: AtomicBool::new(false),
+            counts: CachePadded::default(),
+        };
+        ledger.note_quota(&default_quota);
+        ledger.default_quota.set(&default_quota);
+        ledger
+    }
+
+    /// Must be called before a quota comes into force.
+    pub(super) fn note_quota(&self, quota: &Quota) {
+        if quota.floor > 0 {
+            self.floors_in_use.store(true, SeqCst);
+        }
+    }
+
+    #[inline]
+    pub(super) fn floors_in_use(&self) -> bool {
+        self.floors_in_use.load(SeqCst)
+    }
+
+    #[inline]
+    pub(super) fn open(&self) -> Books<'_, K, V, A> {
+        Books {
+            ledger: self,
+            guard: self.accounts.enter(),
+        }
+    }
+
+    /// Does this thread's share of freeing closed accounts.
+    #[inline]
+    pub(super) fn collect(&self) {
+        self.accounts.enter().leave().collect();
+    }
+
+    pub(super) fn collect_all(&self) {
+        self.accounts.enter().leave().collect_all();
+    }
+}
+
+/// Access to the accounts, for the length of a call.
+pub(super) struct Books<'l, K, V, A> {
+    ledger: &'l Ledger<K, V, A>,
+    guard: raw::Guard<'l, Accounts<A>>,
+}
+
+impl<K, V, A: Authority> Books<'_, K, V, A> {
+    #[inline]
+    fn wrap<'b>(&'b self, node: raw::Entry<'b, Accounts<A>>) -> AccountRef<'b, A> {
+        AccountRef {
+            node,
+            account: node.timeless_value().expect("an account is a plain value"),
+            default_quota: &self.ledger.default_quota,
+            open: &self.ledger.counts.1,
+        }
+    }
+
+    #[inline]
+    fn hash(&self, authority: &A) -> u32 {
+        spread(self.ledger.hasher.hash_one(authority))
+    }
+
+    pub(super) fn find(&self, authority: &A) -> Option<AccountRef<'_, A>> {
+        let node = self
+            .guard
+            .find(self.hash(authority), |node| node.key() == authority)?;
+        Some(self.wrap(node))
+    }
+
+    /// The account that `entry` is charged to. `None` only if the entry has left the cache.
+    #[inline]
+    pub(super) fn of(&self, entry: Entry<'_, K, V, A>) -> Option<AccountRef<'_, A>> {
+        let (id, _) = entry.owner()?;
+        let node = self
+            .guard
+            .find((id >> 32) as u32, |node| self.wrap(node).id() == id)?;
+        Some(self.wrap(node))
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = AccountRef<'_, A>> {
+        self.guard
+            .walk(HashRange::part(0, 0, 0))
+            .map(|node| self.wrap(node))
+    }
+
+    /// The authority's account, opened if need be, with a hold that the caller must release.
+    pub(super) fn hold(&self, authority: &A) -> AccountRef<'_, A> {
+        let (hash, (serials, open)) = (self.hash(authority), &*self.ledger.counts);
+        loop {
+            let spot = self.guard.locate(hash, |node| node.key() == authority);
+            if let Some(account) = spot.entry().map(|node| self.wrap(node))
+                && account.hold()
+            {
+                return account;
+            }
+            // This also takes the place of an account that has closed and is not yet removed.
+            let account = Account::new(serials.fetch_add(1, Relaxed));
+            let draft = self
+                .guard
+                .draft(hash, authority.clone(), account, &Attributes::PLAIN);
+            if let Ok(put) = spot.put(draft) {
+                put.old.into_iter().for_each(|closed| closed.retire());
+                let count = (open.fetch_add(1, Relaxed) + 1).max(0) as u64;
+                if self.ledger.accounts.wants_to_grow(count) {
+                    self.guard.grow(count);
+                }
+                return self.wrap(put.new);
+            }
+        }
+    }
+
+    /// Finds the account for an entry that is to replace `old`.
+    #[inline]
+    pub(super) fn begin_charge(
+        &self,
+        key: &K,
+        value: &V,
+        old: Option<Entry<'_, K, V, A>>,
+    ) -> Charge<'_, A> {
+        let authority = (self.ledger.authority_of)(key, value);
+        let inherited = old
+            .and_then(|old| self.of(old))
+            .filter(|account| *account.authority() == authority);
+        Charge {
+            inherits: inherited.is_some(),
+            account: inherited.unwrap_or_else(|| self.hold(&authority)),
+            reserved: Load::default(),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Everything a cache does besides hashing: capacity, eviction, expiry, authorities and alarms.
+//!
+//! `docs/design.md` describes how the parts fit together. Unless a comment says otherwise, shared
+//! counters are `SeqCst`, like the links: of two threads that each change one word and then read
+//! the other, at least one sees both changes.
+
+#![forbid(unsafe_code)]
+
+mod account;
+mod alarms;
+mod authorities;
+mod capacity;
+mod commit;
+mod counters;
+mod expiry;
+mod flight;
+mod ledger;
+mod maintenance;
+mod policy;
+mod quotas;
+mod reserve;
+mod settings;
+mod store;
+mod writer;
+
+pub(crate) use commit::Commit;
+pub(crate) use expiry::{Freshness, hard_deadline};
+pub(crate) use flight::{Flight, Landing};
+pub(crate) use settings::Settings;
+pub(crate) use store::Condition;
+pub(crate) use writer::Writer;
+
+use crate::raw::{self, Map};
+use crate::sync::AtomicU64;
+use crate::types::{Alarm, Clock, MonotonicClock, RemovalCause};
+use crate::upkeep::Bell;
+use crossbeam_utils::CachePadded;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+/// What the engine needs of an authority type.
+pub(crate) trait Authority: Hash + Eq + Clone + Debug + Send + Sync + 'static {}
+
+impl<A: Hash + Eq + Clone + Debug + Send + Sync + 'static> Authority for A {}
+
+pub(crate) struct Entries<K, V, A>(PhantomData<(K, V, A)>);
+
+impl<K, V, A> raw::Schema for Entries<K, V, A> {
+    type Key = K;
+    type Value = V;
+    type Attachment = Flight<V>;
+    type Cause = RemovalCause;
+    type Shared = counters::Counters;
+    type Private = Private<A>;
+}
+
+pub(crate) type Guard<'m, K, V, A> = raw::Guard<'m, Entries<K, V, A>>;
+pub(crate) type Entry<'g, K, V, A> = raw::Entry<'g, Entries<K, V, A>>;
+pub(crate) type Draft<'g, K, V, A> = raw::Draft<'g, Entries<K, V, A>>;
+pub(crate) type Spot<'g, K, V, A> = raw::Spot<'g, Entries<K, V, A>>;
+type Unlinked<'g, K, V, A> = raw::Unlinked<'g, Entries<K, V, A>>;
+
+/// One thread's own state in one cache. Nothing here is borrowed while user code runs.
+pub(crate) struct Private<A> {
+    policy: RefCell<policy::Local>,
+    /// Counts this thread's writes, to spread occasional work.
+    writes: Cell<u32>,
+    stamps: Cell<u32>,
+    undelivered: RefCell<VecDeque<Alarm<A>>>,
+    delivering: Cell<bool>,
+}
+
+impl<A> Default for Private<A> {
+    fn default() -> Self {
+        Self {
+            policy: RefCell::default(),
+            writes: Cell::new(0),
+            stamps: Cell::new(0),
+            undelivered: RefCell::default(),
+            delivering: Cell::new(false),
+        }
+    }
+}
+
+/// A user's function of a key and its value.
+pub(crate) type EntryFn<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
+pub(crate) type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+pub(crate) type AlarmFn<A> = Box<dyn Fn(&Alarm<A>) + Send + Sync>;
+
+/// The default clock is kept apart so that reading it is inlined.
+enum Time {
+    Monotonic(MonotonicClock),
+    Custom(Box<dyn Clock>),
+}
+
+pub(crate) struct Engine<K, V, A> {
+    pub(crate) map: Map<Entries<K, V, A>>,
+    pub(crate) name: Option<Arc<str>>,
+    pub(crate) capacity: capacity::Capacity,
+    pub(crate) policy: policy::Policy,
+    pub(crate) lifetimes: expiry::Lifetimes<K, V>,
+    expiry: expiry::Index,
+    time: Time,
+    weigher: Option<EntryFn<K, V, u32>>,
+    listener: Option<Listener<K, V>>,
+    ledger: Option<Box<ledger::Ledger<K, V, A>>>,
+    alarms: alarms::Alarms<A>,
+    pub(crate) bell: Option<Bell>,
+    /// How many loads are running. Their placeholders need buckets too.
+    pub(crate) claims: CachePadded<AtomicU64>,
+}
+
+impl<K, V, A> Engine<K, V, A> {
+    /// Below [`NEVER`](crate::types::NEVER), so that even a clock at its end expires nothing
+    /// that should last for ever.
+    #[inline]
+    pub(crate) fn now(&self) -> i64 {
+        match &self.time {
+            Time::Monotonic(clock) => clock.now().0,
+            Time::Custom(clock) => clock.now().0.min(crate::types::NEVER - 1),
+        }
+    }
+
+    /// Whether the clock is known to run at the pace of sleeps.
+    pub(crate) fn has_default_clock(&self) -> bool {
+        matches!(self.time, Time::Monotonic(_))
+    }
+}
+
+/// The 32 bits of a hash that the map uses. The multiplication spreads weak hashes, such as an
+/// integer itself, over the high bits.
+#[inline]
+pub(crate) fn spread(hash: u64) -> u32 {
+    (hash.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32
+}

@@ -1,0 +1,116 @@
+//! The CLOCK: hands that go round the segments in hash order, lowering use counts.
+
+use super::{Local, MAIN, ON_PROBATION};
+use crate::engine::{Authority, Entry, Writer};
+use crate::raw::HashRange;
+use crate::sync::{CHECKING, Relaxed};
+
+/// A thread claims `2^5` buckets from a hand at a time.
+const SPAN_BITS: u32 = if CHECKING { 1 } else { 5 };
+/// Enough laps to bring any count to zero.
+const LAPS: u64 = 4;
+/// An entry that is still on probation at this visit of the hand has lost its place there.
+const PROBATION_VISITS: u8 = 8;
+/// A sweep that has passed this many read entries settles for the least read of them.
+const BRIEF_VISITS: usize = 1 << 10;
+const THOROUGH_VISITS: usize = 1 << 14;
+const BRIEF_SPANS: u64 = 64;
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    fn span_depth(&self) -> u32 {
+        self.engine.map.depth().saturating_sub(SPAN_BITS)
+    }
+
+    fn spans_in_laps(&self) -> u64 {
+        (LAPS * self.engine.map.segment_count() as u64) << self.span_depth()
+    }
+
+    /// Gives up soon where few entries may be evicted.
+    #[inline]
+    pub(super) fn sweep_briefly(
+        &self,
+        local: &mut Local,
+        eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
+    ) -> Option<Entry<'g, K, V, A>> {
+        self.sweep(
+            local,
+            BRIEF_SPANS.min(self.spans_in_laps()),
+            BRIEF_VISITS,
+            eligible,
+        )
+    }
+
+    /// Finds an eligible entry if there is one.
+    #[inline]
+    pub(super) fn sweep_thoroughly(
+        &self,
+        local: &mut Local,
+        eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
+    ) -> Option<Entry<'g, K, V, A>> {
+        self.sweep(local, self.spans_in_laps(), THOROUGH_VISITS, eligible)
+            .or_else(|| {
+                // Other threads may have claimed the spans that had one.
+                let segments = 0..self.engine.map.segment_count();
+                let mut all =
+                    segments.flat_map(|segment| self.guard.walk(HashRange::part(segment, 0, 0)));
+                all.find(|&entry| eligible(entry))
+            })
+    }
+
+    #[inline(never)]
+    fn sweep(
+        &self,
+        local: &mut Local,
+        spans: u64,
+        mut visits: usize,
+        eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
+    ) -> Option<Entry<'g, K, V, A>> {
+        let mut least_read: Option<(u8, Entry<'g, K, V, A>)> = None;
+        for _ in 0..=spans {
+            if local.span.start >= local.span.end {
+                local.span = self.claim_span(local.span.segment + 1);
+            }
+            for entry in self.guard.walk(local.span).filter(|&entry| eligible(entry)) {
+                let area = entry.area().load(Relaxed);
+                if area != MAIN {
+                    let lost = area >= ON_PROBATION + PROBATION_VISITS;
+                    entry
+                        .area()
+                        .store(if lost { MAIN } else { area + 1 }, Relaxed);
+                    continue;
+                }
+                let uses = entry.uses().load(Relaxed);
+                if least_read.is_none_or(|(least, _)| uses < least) {
+                    least_read = Some((uses, entry));
+                }
+                visits -= 1;
+                if uses == 0 || visits == 0 {
+                    local.span.start = u64::from(entry.hash()) + 1;
+                    return least_read.map(|(_, entry)| entry);
+                }
+                entry.uses().store(uses - 1, Relaxed);
+            }
+            local.span.start = local.span.end;
+        }
+        least_read.map(|(_, entry)| entry)
+    }
+
+    /// Each thread takes the segments in turn, so that all hands move at one pace.
+    fn claim_span(&self, segment: usize) -> HashRange {
+        let map = &self.engine.map;
+        let hands = self.engine.policy.hands.get_or_init(|| {
+            (0..map.segment_count())
+                .map(|_| Default::default())
+                .collect()
+        });
+        let (segment, length) = (segment % hands.len(), 1 << (32 - self.span_depth()));
+        let start = hands[segment].fetch_add(length, Relaxed) % (1 << 32);
+        let span = HashRange {
+            segment,
+            start,
+            end: (start + length).min(1 << 32),
+        };
+        map.prefetch_range(span);
+        span
+    }
+}

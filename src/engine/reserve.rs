@@ -1,0 +1,150 @@
+//! The commits that must be admitted beforehand: those that involve pins or authorities.
+//!
+//! Eviction cannot undo a pin or a hard ceiling, so their share is reserved before the entry is
+//! linked, and handed back if it is not.
+
+use super::quotas::Charge;
+use super::{Authority, Commit, Draft, Entry, Spot, Writer};
+use crate::types::Refusal;
+
+/// How much of the limits one entry takes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub(super) weight: u64,
+    pub(super) pinned: u64,
+}
+
+impl Load {
+    fn new(weight: u32, pinned: bool) -> Self {
+        let weight = u64::from(weight);
+        Self {
+            weight,
+            pinned: if pinned { weight } else { 0 },
+        }
+    }
+
+    pub(super) fn of<K, V, A>(entry: Entry<'_, K, V, A>) -> Self {
+        Self::new(entry.weight(), entry.is_pinned())
+    }
+
+    /// What this has beyond `other`.
+    pub(super) fn beyond(self, other: Self) -> Self {
+        Self {
+            weight: self.weight.saturating_sub(other.weight),
+            pinned: self.pinned.saturating_sub(other.pinned),
+        }
+    }
+}
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    #[inline(never)]
+    pub(super) fn commit_with_reservation(
+        &self,
+        spot: Spot<'g, K, V, A>,
+        mut draft: Draft<'g, K, V, A>,
+    ) -> Commit<'g, K, V, A> {
+        let (engine, capacity) = (self.engine, &self.engine.capacity);
+        let old = spot.entry().filter(|old| !old.is_vacant());
+        let was_fresh = old.is_some_and(|old| self.is_fresh(old));
+        let (load, old_load) = (
+            Load::new(draft.weight(), draft.is_pinned()),
+            old.map(Load::of).unwrap_or_default(),
+        );
+        if load.weight > capacity.max() {
+            return Commit::Refused(draft, Refusal::TooHeavy);
+        }
+        if engine.map.backlog_looks_full() && engine.map.backlog_is_full() {
+            return Commit::Refused(draft, Refusal::ReclaimBacklog);
+        }
+
+        // The last user code before the link runs here, while nothing is reserved.
+        let books = engine.ledger.as_ref().map(|ledger| ledger.open());
+        let value = draft.value().expect("only values are committed");
+        let mut charge = books
+            .as_ref()
+            .map(|books| books.begin_charge(draft.key(), value, old));
+        if let Err(refusal) = self.reserve(load, old_load, charge.as_mut()) {
+            return self.refuse_unless_expired(draft, refusal, charge);
+        }
+        if let Some(charge) = &charge {
+            draft.set_owner(charge.owner_for(old, self.next_stamp()));
+        }
+        let put = match spot.put(draft) {
+            Ok(put) => put,
+            Err(draft) => {
+                capacity.release_pins(load.beyond(old_load).pinned);
+                charge
+                    .into_iter()
+                    .for_each(|charge| self.cancel_charge(charge, false));
+                return Commit::Retry(draft);
+            }
+        };
+
+        let new = put.new;
+        capacity.release_pins(old_load.beyond(load).pinned);
+        let outcome = self.record(put, old, was_fresh);
+        let mut made_own_room = false;
+        if let Some(charge) = &charge {
+            self.complete_charge(charge, new, old);
+            made_own_room = self.enforce_quota(charge.account, Some(new));
+        }
+        let refusal = self.pay_for(new);
+        if let Some(charge) = &charge {
+            self.review_account(charge.account, made_own_room);
+        }
+        if let Some(refusal) = refusal {
+            return Commit::Done(self.refuse(refusal));
+        }
+        // An authority that recycles its own entries must not push others through probation.
+        if old.is_none() && !made_own_room {
+            self.enrol(new);
+        }
+        self.reap_a_little();
+        Commit::Done(outcome)
+    }
+
+    /// Reserves everything or nothing, apart from what `charge` records.
+    fn reserve(
+        &self,
+        load: Load,
+        old: Load,
+        charge: Option<&mut Charge<'_, A>>,
+    ) -> Result<(), Refusal> {
+        let capacity = &self.engine.capacity;
+        let others_pinned = capacity.pinned().saturating_sub(old.pinned);
+        let more = load.beyond(old);
+        // Pins can exceed a capacity that was lowered. Those may still be renewed or given up.
+        let adds_nothing =
+            more.weight == 0 && more.pinned == 0 && (old.pinned > 0 || load.weight == 0);
+        if others_pinned + load.weight > capacity.max() && !adds_nothing {
+            return Err(Refusal::FullOfPins);
+        }
+        if let Some(charge) = charge {
+            self.reserve_for_authority(charge, load, old, others_pinned)?;
+        }
+        capacity
+            .reserve_pins(more.pinned)
+            .then_some(())
+            .ok_or(Refusal::FullOfPins)
+    }
+
+    #[cold]
+    fn refuse_unless_expired(
+        &self,
+        draft: Draft<'g, K, V, A>,
+        refusal: Refusal,
+        charge: Option<Charge<'_, A>>,
+    ) -> Commit<'g, K, V, A> {
+        let account = charge.as_ref().map(|charge| charge.account);
+        charge
+            .into_iter()
+            .for_each(|charge| self.cancel_charge(charge, refusal == Refusal::OverCeiling));
+        if self.reap_some() {
+            return Commit::Retry(draft);
+        }
+        if let (Some(account), Refusal::OverCeiling) = (account, refusal) {
+            self.review_account(account, true);
+        }
+        Commit::Refused(draft, refusal)
+    }
+}

@@ -1,0 +1,113 @@
+//! Inserting a value under a key.
+
+use super::{Authority, Commit, Entry, Flight, Writer};
+use crate::raw::Attributes;
+use crate::types::{EntryOptions, Outcome, Refusal, RemovalCause};
+use std::sync::Arc;
+
+/// When a store takes place.
+pub(crate) enum Condition<'f, V> {
+    Always,
+    /// The key has no fresh value.
+    Absent,
+    /// This load still holds the key: nothing has removed or replaced its entry.
+    HeldBy(&'f Arc<Flight<V>>),
+}
+
+impl<V> Clone for Condition<'_, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V> Copy for Condition<'_, V> {}
+
+impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
+    /// What to record with a new entry. This runs the weigher and `expire_after`.
+    #[inline(always)]
+    pub(crate) fn attributes(
+        &self,
+        key: &K,
+        value: &V,
+        options: &EntryOptions,
+    ) -> Result<Attributes, Refusal> {
+        let engine = self.engine;
+        let weigh = || {
+            engine
+                .weigher
+                .as_ref()
+                .map_or(1, |weigher| weigher(key, value))
+        };
+        let weight = options.weight.unwrap_or_else(weigh);
+        let (deadline, limit) = engine
+            .lifetimes
+            .plan(key, value, options.lifetime, || self.now())?;
+        Ok(Attributes {
+            weight,
+            pinned: options.pinned == Some(true),
+            deadline,
+            limit,
+            // The account is filled in when the entry is charged to it.
+            owner: engine.ledger.as_ref().map(|_| (0, 0)),
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(
+        &self,
+        hash: u32,
+        key: K,
+        value: V,
+        options: &EntryOptions,
+        condition: Condition<'_, V>,
+    ) -> Outcome {
+        self.engine.map.prefetch_bucket(hash);
+        let attributes = match self.attributes(&key, &value, options) {
+            Ok(attributes) => attributes,
+            Err(refusal) => return self.refuse_store(hash, &key, condition, refusal),
+        };
+        let mut draft = self.guard.draft(hash, key, value, &attributes);
+        loop {
+            let spot = self.guard.locate(hash, |entry| entry.key() == draft.key());
+            if !self.holds(condition, spot.entry()) {
+                return Outcome::Unchanged;
+            }
+            draft = match self.commit(spot, draft) {
+                Commit::Done(outcome) => return outcome,
+                Commit::Retry(draft) => draft,
+                Commit::Refused(draft, refusal) => {
+                    return self.refuse_store(hash, draft.key(), condition, refusal);
+                }
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn holds(&self, condition: Condition<'_, V>, present: Option<Entry<'g, K, V, A>>) -> bool {
+        match condition {
+            Condition::Always => true,
+            Condition::Absent => !present.is_some_and(|entry| self.is_fresh(entry)),
+            Condition::HeldBy(flight) => present.is_some_and(|entry| Flight::holds(flight, entry)),
+        }
+    }
+
+    /// The caller meant to supersede what the key holds, so that must not be served any more.
+    #[cold]
+    fn refuse_store(
+        &self,
+        hash: u32,
+        key: &K,
+        condition: Condition<'_, V>,
+        refusal: Refusal,
+    ) -> Outcome {
+        loop {
+            let present = self.guard.find(hash, |entry| entry.key() == key);
+            if !self.holds(condition, present) {
+                return Outcome::Unchanged;
+            }
+            if present.is_none_or(|older| self.remove(older, RemovalCause::Size).is_some()) {
+                return self.refuse(refusal);
+            }
+        }
+    }
+}

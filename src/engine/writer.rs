@@ -1,0 +1,187 @@
+//! The frame around every call that may change the cache.
+//!
+//! A write changes the map first, under a guard, and keeps a private tab of the weight it has
+//! linked and unlinked. It then settles the tab, leaves the guard, and only then runs listeners,
+//! destructors and alarm callbacks. So user code never finds the counts half updated, and an
+//! insert that evicts one entry touches no shared counter.
+
+use super::{Authority, Engine, Entries, Entry, Guard, Unlinked};
+use crate::raw::Outside;
+use crate::types::RemovalCause;
+use std::cell::Cell;
+
+const NOT_READ: i64 = -1;
+
+pub(crate) struct Writer<'g, K, V, A> {
+    pub(crate) engine: &'g Engine<K, V, A>,
+    pub(crate) guard: &'g Guard<'g, K, V, A>,
+    /// Weight unlinked less weight linked, not yet posted to the shared count.
+    pub(super) balance: Cell<i64>,
+    /// Entries linked less entries unlinked, likewise.
+    pub(super) added: Cell<i64>,
+    pub(super) has_alarms: Cell<bool>,
+    pub(super) refused: Cell<bool>,
+    now: Cell<i64>,
+}
+
+/// Does the chores of a write that user code ended with a panic.
+struct AfterPanic<'e, K, V, A: Authority>(&'e Engine<K, V, A>);
+
+impl<K, V, A: Authority> Drop for AfterPanic<'_, K, V, A> {
+    #[cold]
+    fn drop(&mut self) {
+        self.0.do_chores(self.0.map.enter().leave(), true);
+    }
+}
+
+impl<K, V, A: Authority> Engine<K, V, A> {
+    #[inline(always)]
+    pub(crate) fn write<R>(&self, change: impl FnOnce(&Writer<'_, K, V, A>) -> R) -> R {
+        self.write_as(true, change)
+    }
+
+    /// Upkeep's own writes do not `ring` for upkeep.
+    #[inline(always)]
+    pub(super) fn write_as<R>(
+        &self,
+        ring: bool,
+        change: impl FnOnce(&Writer<'_, K, V, A>) -> R,
+    ) -> R {
+        let after_panic = AfterPanic(self);
+        let guard = self.map.enter();
+        let writer = Writer {
+            engine: self,
+            guard: &guard,
+            balance: Cell::new(0),
+            added: Cell::new(0),
+            has_alarms: Cell::new(false),
+            refused: Cell::new(false),
+            now: Cell::new(NOT_READ),
+        };
+        let result = change(&writer);
+        let watched = self.alarms.need_attention();
+        if watched {
+            writer.review_alarms();
+        }
+        let has_alarms = writer.has_alarms.get();
+        drop(writer);
+        std::mem::forget(after_panic);
+        if watched || has_alarms || guard.has_chores() {
+            self.do_chores(guard.leave(), ring);
+        }
+        result
+    }
+
+    #[inline(never)]
+    pub(super) fn do_chores(&self, outside: Outside<'_, Entries<K, V, A>>, ring: bool) {
+        if let Some(listener) = &self.listener {
+            outside.announce(listener);
+        }
+        if outside.collect() {
+            self.review_backlog(outside.private());
+        }
+        if let Some(ledger) = &self.ledger {
+            ledger.collect();
+        }
+        self.deliver_alarms(outside.private());
+        if let (Some(bell), true) = (&self.bell, ring) {
+            bell.ring();
+        }
+    }
+}
+
+impl<'g, K, V, A> Writer<'g, K, V, A> {
+    /// The time, read at most once in a write.
+    #[inline]
+    pub(crate) fn now(&self) -> i64 {
+        if self.now.get() == NOT_READ {
+            self.now.set(self.engine.now());
+        }
+        self.now.get()
+    }
+
+    #[inline]
+    pub(super) fn has_read_time(&self) -> bool {
+        self.now.get() != NOT_READ
+    }
+
+    /// For after user code that may have taken long.
+    #[inline]
+    pub(crate) fn forget_time(&self) {
+        self.now.set(NOT_READ);
+    }
+
+    /// Whether `entry` has a value that a lookup would return.
+    #[inline]
+    pub(crate) fn is_fresh(&self, entry: Entry<'g, K, V, A>) -> bool {
+        entry.timeless_value().is_some()
+            || self.engine.lifetimes.is_fresh(entry, || self.now(), false)
+    }
+
+    /// Posts the tab.
+    #[inline]
+    pub(crate) fn settle(&self) {
+        if self.balance.get() != 0 || self.added.get() != 0 {
+            self.engine
+                .capacity
+                .post(self.added.take(), -self.balance.take());
+        }
+    }
+
+    /// Counts an entry as gone, and passes it on to the listener and to reclamation.
+    #[inline]
+    pub(super) fn dispose(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
+        self.guard.shared().removals(cause).add(1);
+        match self.engine.listener {
+            Some(_) => unlinked.announce(cause),
+            None => unlinked.retire(),
+        }
+    }
+}
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    /// Accounts for an entry, or a load's placeholder, that has left the map with no successor.
+    #[inline]
+    pub(crate) fn discard(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
+        let entry = unlinked.entry();
+        if entry.is_vacant() {
+            return unlinked.retire();
+        }
+        if self.engine.ledger.is_some() {
+            self.release_from_account(entry);
+        }
+        self.discard_uncharged(unlinked, cause);
+    }
+
+    /// The same, for an entry that its authority's account no longer counts.
+    #[inline]
+    pub(super) fn discard_uncharged(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
+        let entry = unlinked.entry();
+        let weight = entry.weight();
+        if entry.is_pinned() {
+            self.engine.capacity.release_pins(weight.into());
+        }
+        self.balance.update(|balance| balance + i64::from(weight));
+        self.added.update(|added| added - 1);
+        self.dispose(unlinked, cause);
+    }
+
+    /// Removes `entry`, unless another thread did, for `cause` or because it has expired.
+    /// Returns whether it removed a fresh value.
+    pub(crate) fn remove(&self, entry: Entry<'g, K, V, A>, cause: RemovalCause) -> Option<bool> {
+        let fresh = self.is_fresh(entry);
+        self.discard(
+            entry.remove()?,
+            if fresh { cause } else { RemovalCause::Expired },
+        );
+        self.settle();
+        Some(fresh)
+    }
+}
+
+impl<K, V, A> Drop for Writer<'_, K, V, A> {
+    #[inline]
+    fn drop(&mut self) {
+        self.settle();
+    }
+}

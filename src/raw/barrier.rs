@@ -1,0 +1,57 @@
+//! A memory barrier that one thread runs on behalf of all, so that readers need none.
+
+use crate::sync::{SeqCst, fence};
+
+#[cfg(all(target_os = "linux", not(any(rainbarrel_loom, miri))))]
+mod system {
+    use rustix::thread::{MembarrierCommand, membarrier};
+
+    pub(super) fn register() -> bool {
+        static REGISTERED: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
+        *REGISTERED.get_or_init(|| {
+            membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok() && run()
+        })
+    }
+
+    pub(super) fn run() -> bool {
+        membarrier(MembarrierCommand::PrivateExpedited).is_ok()
+    }
+}
+
+#[cfg(not(all(target_os = "linux", not(any(rainbarrel_loom, miri)))))]
+mod system {
+    pub(super) fn register() -> bool {
+        false
+    }
+
+    pub(super) fn run() -> bool {
+        false
+    }
+}
+
+/// Who pays for ordering a reader's entry against a reclaimer's scan.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Barrier {
+    /// The reclaimer, with a system call. Readers only keep the compiler from reordering.
+    Asymmetric,
+    /// Both, with a fence each.
+    Symmetric,
+}
+
+impl Barrier {
+    pub(super) fn detect() -> Self {
+        if system::register() {
+            Self::Asymmetric
+        } else {
+            Self::Symmetric
+        }
+    }
+
+    /// Acts as a `SeqCst` fence here and at the point where each other thread enters a guard.
+    /// Returns false, and proves nothing, if the system has since forbidden the call.
+    #[must_use]
+    pub(super) fn across_threads(self) -> bool {
+        fence(SeqCst);
+        self == Self::Symmetric || system::run()
+    }
+}

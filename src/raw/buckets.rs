@@ -1,0 +1,76 @@
+//! A segment's shortcuts into its list.
+//!
+//! A bucket is one link word that is itself an element of the list, at a fixed position in hash
+//! space. A table of depth `d` has a bucket at each multiple of `2^(32-d)`. Growing adds an
+//! array with the buckets halfway between the old ones, so nothing ever moves.
+
+use super::link::{Link, LinkCell, MAX_DEPTH};
+use super::memory::{free_array, install_array};
+use crate::sync::{Acquire, AtomicPtr, Relaxed};
+
+pub(super) struct Buckets {
+    /// Indexed by the trailing zeros of a position; the last holds bucket 0.
+    levels: [AtomicPtr<LinkCell>; 33],
+}
+
+fn level_len(zeros: usize) -> usize {
+    1 << 31usize.saturating_sub(zeros)
+}
+
+impl Buckets {
+    pub(super) fn new() -> Self {
+        let buckets = Self {
+            levels: std::array::from_fn(|_| AtomicPtr::default()),
+        };
+        buckets.allocate(0);
+        // SAFETY: depth 0 has just been allocated. `Relaxed`: nothing is shared yet.
+        unsafe { buckets.at(0) }.store(Link::END.ready().raw(), Relaxed);
+        buckets
+    }
+
+    /// Allocates the buckets that `depth` adds. None of them is ready.
+    pub(super) fn allocate(&self, depth: u32) {
+        assert!(depth <= MAX_DEPTH);
+        let zeros = 32 - depth as usize;
+        install_array(&self.levels[zeros], level_len(zeros));
+    }
+
+    /// # Safety
+    /// The depth that adds `position` has been allocated, and this thread has seen that.
+    #[inline]
+    pub(super) unsafe fn at(&self, position: u32) -> &LinkCell {
+        let zeros = position.trailing_zeros();
+        // `Acquire` pairs with `install_array`.
+        let level = self.levels[zeros as usize].load(Acquire);
+        // SAFETY: the level exists, and has a bucket for each odd multiple of `2^zeros`.
+        unsafe { &*level.add((u64::from(position) >> zeros >> 1) as usize) }
+    }
+
+    /// The nearest ready bucket at or before `position`, with its link. A bucket is not ready
+    /// only while the thread that is adding it has not finished.
+    ///
+    /// # Safety
+    /// As for [`Self::at`], for that depth and all below it.
+    #[inline]
+    pub(super) unsafe fn start(&self, mut position: u32) -> (&LinkCell, Link) {
+        loop {
+            // SAFETY: the caller's promise; clearing the lowest bit leads to a smaller depth.
+            let bucket = unsafe { self.at(position) };
+            let link = Link::load(bucket);
+            if link.is_ready() {
+                return (bucket, link);
+            }
+            std::hint::cold_path();
+            position &= position - 1;
+        }
+    }
+}
+
+impl Drop for Buckets {
+    fn drop(&mut self) {
+        for (zeros, level) in self.levels.iter().enumerate() {
+            // SAFETY: installed by `allocate` with this length. `Relaxed`: nothing is shared now.
+            unsafe { free_array(level.load(Relaxed), level_len(zeros)) };
+        }
+    }
+}

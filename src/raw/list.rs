@@ -1,0 +1,384 @@
+//! Searching and changing a segment's list: Harris's marked links, in hash order.
+//!
+//! Nodes of equal hash form a run, and a new one goes at its end. So two inserts of one key
+//! compete for the same link, and the loser sees the winner. A replacement is linked behind the
+//! old node by the swap that marks it, so the key is never absent in between.
+
+use super::buckets::Buckets;
+use super::garbage::Retired;
+use super::link::{Link, LinkCell, Target};
+use super::node::{Content, Node};
+use super::{Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked};
+use crate::sync::Relaxed;
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+
+/// The place of a key in its list: the matching entry, or where one would go.
+pub(crate) struct Spot<'g, T: Schema> {
+    guard: &'g Guard<'g, T>,
+    hash: u32,
+    /// The word before the place, and what it held: never marked.
+    before: &'g LinkCell,
+    link: Link,
+    entry: Option<Entry<'g, T>>,
+}
+
+impl<T: Schema> Clone for Spot<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T: Schema> Copy for Spot<'_, T> {}
+
+impl<'m, T: Schema> Guard<'m, T> {
+    /// The entry of this hash that `matches`. Writes nothing.
+    #[inline(always)]
+    pub(crate) fn find<'g>(
+        &'g self,
+        hash: u32,
+        mut matches: impl FnMut(Entry<'g, T>) -> bool,
+    ) -> Option<Entry<'g, T>> {
+        let buckets = self.map.buckets_for(hash);
+        let mut link = self.map.start(buckets, hash).1;
+        loop {
+            match link.target() {
+                Target::Node(node) => {
+                    let entry = Entry { guard: self, node };
+                    link = Link::load(&entry.fields().next);
+                    if entry.hash() == hash {
+                        if !link.is_marked() && matches(entry) {
+                            return Some(entry);
+                        }
+                    } else if entry.hash() > hash {
+                        return None;
+                    }
+                }
+                Target::Bucket(position) if position > u64::from(hash) => return None,
+                Target::Bucket(position) => {
+                    std::hint::cold_path();
+                    // SAFETY: a link only leads to a bucket that is allocated.
+                    link = Link::load(unsafe { buckets.at(position as u32) });
+                }
+            }
+        }
+    }
+
+    /// Like [`Self::find`], for a caller that means to write.
+    #[inline(always)]
+    pub(crate) fn locate<'g>(
+        &'g self,
+        hash: u32,
+        matches: impl FnMut(Entry<'g, T>) -> bool,
+    ) -> Spot<'g, T> {
+        self.search(self.map.buckets_for(hash), hash, matches)
+    }
+
+    /// Stops at a match or before the first element above `hash`, and unlinks every marked node
+    /// on the way. It starts again only when another thread has changed the list.
+    #[inline(always)]
+    fn search<'g>(
+        &'g self,
+        buckets: &'g Buckets,
+        hash: u32,
+        mut matches: impl FnMut(Entry<'g, T>) -> bool,
+    ) -> Spot<'g, T> {
+        let (mut before, mut link) = self.map.start(buckets, hash);
+        let entry = loop {
+            match link.target() {
+                Target::Node(node) => {
+                    let entry = Entry { guard: self, node };
+                    if entry.hash() > hash {
+                        break None;
+                    }
+                    let next = Link::load(&entry.fields().next);
+                    if next.is_marked() {
+                        std::hint::cold_path();
+                        match link.swap_for(before, link.redirected(next)) {
+                            Ok(()) => link = link.redirected(next),
+                            Err(_) => (before, link) = self.map.start(buckets, hash),
+                        }
+                    } else if entry.hash() == hash && matches(entry) {
+                        break Some(entry);
+                    } else {
+                        (before, link) = (&entry.fields().next, next);
+                    }
+                }
+                Target::Bucket(position) if position > u64::from(hash) => break None,
+                Target::Bucket(position) => {
+                    // SAFETY: a link only leads to a bucket that is allocated.
+                    before = unsafe { buckets.at(position as u32) };
+                    link = Link::load(before);
+                }
+            }
+        };
+        Spot {
+            guard: self,
+            hash,
+            before,
+            link,
+            entry,
+        }
+    }
+
+    /// After this, no node of `hash` that was marked before the call is linked.
+    #[inline(never)]
+    fn unlink_marked(&self, hash: u32) {
+        self.locate(hash, |_| false);
+    }
+
+    /// Puts the bucket at `position` into the list, before the nodes that will be its own.
+    ///
+    /// # Safety
+    /// `buckets` is this map's, the bucket is allocated, and nobody else ever links it.
+    pub(super) unsafe fn link_bucket(&self, buckets: &Buckets, position: u32) {
+        // SAFETY: the caller's promise.
+        let bucket = unsafe { buckets.at(position) };
+        let mut link = loop {
+            let Spot { before, link, .. } = self.search(buckets, position - 1, |_| false);
+            // `Relaxed`: the swap below releases it.
+            bucket.store(link.bare().raw(), Relaxed);
+            if link
+                .swap_for(before, link.redirected(Link::to_bucket(position)))
+                .is_ok()
+            {
+                break link.bare();
+            }
+        };
+        // Threads that pass through the bucket may already be changing it.
+        while let Err(changed) = link.swap_for(bucket, link.ready()) {
+            link = changed;
+        }
+    }
+
+    /// A node for [`Spot::put`].
+    #[inline(always)]
+    pub(crate) fn draft(
+        &self,
+        hash: u32,
+        key: T::Key,
+        value: T::Value,
+        attributes: &Attributes,
+    ) -> Draft<'_, T> {
+        Draft::new(self, hash, key, Content::Value(value), attributes, None)
+    }
+
+    /// A node with no value, that holds a key's place.
+    pub(crate) fn draft_vacant(
+        &self,
+        hash: u32,
+        key: T::Key,
+        attachment: Arc<T::Attachment>,
+    ) -> Draft<'_, T> {
+        Draft::new(
+            self,
+            hash,
+            key,
+            Content::Vacant,
+            &Attributes::PLAIN,
+            Some(attachment),
+        )
+    }
+
+    /// The entries of `range` in hash order. Each that stays in the map throughout is seen
+    /// exactly once, even if it is replaced meanwhile.
+    #[inline]
+    pub(crate) fn walk(&self, range: HashRange) -> Walk<'_, T> {
+        let buckets = self.map.buckets_of(range.segment);
+        let link = self.map.start(buckets, range.start as u32).1;
+        Walk {
+            guard: self,
+            buckets,
+            link,
+            range,
+        }
+    }
+}
+
+impl<'g, T: Schema> Spot<'g, T> {
+    #[inline]
+    pub(crate) fn entry(&self) -> Option<Entry<'g, T>> {
+        self.entry
+    }
+
+    /// Links `draft` at this spot, in place of the entry there if there is one, which it returns
+    /// too. Hands the draft back if another thread changed the spot first.
+    #[inline(always)]
+    pub(crate) fn put(self, draft: Draft<'g, T>) -> Result<Put<'g, T>, Draft<'g, T>> {
+        let new = Entry {
+            guard: self.guard,
+            node: draft.0.node,
+        };
+        assert!(
+            new.hash() == self.hash,
+            "a draft goes where its hash belongs"
+        );
+        // SAFETY: the draft is alive.
+        let origin = unsafe { Node::origin(new.node) };
+        let Some(old) = self.entry else {
+            assert!(
+                origin.is_none(),
+                "a value is taken over from the entry that has it"
+            );
+            // `Relaxed`, here and below: the swap releases the whole node.
+            new.fields().next.store(self.link.bare().raw(), Relaxed);
+            return match self
+                .link
+                .swap_for(self.before, self.link.redirected(Link::to_node(new.node)))
+            {
+                Ok(()) => Ok(Put::linked(draft, new, None)),
+                Err(_) => Err(draft),
+            };
+        };
+        // SAFETY: the guard keeps the old node.
+        let old_origin = || unsafe { Node::origin(old.node) };
+        assert!(
+            origin.is_none_or(|origin| origin == old_origin().unwrap_or(old.node)),
+            "a value is taken over from the entry that has it"
+        );
+        new.uses().store(old.uses().load(Relaxed), Relaxed);
+        new.area().store(old.area().load(Relaxed), Relaxed);
+        let mut next = Link::load(&old.fields().next);
+        loop {
+            if next.is_marked() {
+                return Err(draft);
+            }
+            new.fields().next.store(next.raw(), Relaxed);
+            match next.swap_for(&old.fields().next, Link::to_node(new.node).marked()) {
+                Ok(()) => break,
+                Err(changed) => next = changed,
+            }
+        }
+        self.unlink(Link::to_node(new.node));
+        if origin.is_none() {
+            return Ok(Put::linked(draft, new, Some(Unlinked(old))));
+        }
+        // The origin now belongs to the new node. A node in between is only a shell.
+        if old_origin().is_some() {
+            // SAFETY: we marked and unlinked it.
+            unsafe { self.guard.retire(Retired::shell(old.node)) };
+        }
+        Ok(Put::linked(draft, new, None))
+    }
+
+    /// Takes this spot's entry out of the map, unless another thread did or there is none.
+    #[inline(always)]
+    pub(crate) fn remove(self) -> Option<Unlinked<'g, T>> {
+        let entry = self.entry?;
+        self.unlink(entry.mark()?);
+        Some(Unlinked(entry))
+    }
+
+    #[inline(always)]
+    fn unlink(self, next: Link) {
+        if self
+            .link
+            .swap_for(self.before, self.link.redirected(next))
+            .is_err()
+        {
+            self.guard.unlink_marked(self.hash);
+        }
+    }
+}
+
+/// What [`Spot::put`] did.
+pub(crate) struct Put<'g, T: Schema> {
+    pub(crate) new: Entry<'g, T>,
+    /// `None` if there was no entry, or if the new one took over its value.
+    pub(crate) old: Option<Unlinked<'g, T>>,
+}
+
+impl<'g, T: Schema> Put<'g, T> {
+    #[inline(always)]
+    fn linked(draft: Draft<'g, T>, new: Entry<'g, T>, old: Option<Unlinked<'g, T>>) -> Self {
+        let _now_the_maps = ManuallyDrop::new(draft);
+        Self { new, old }
+    }
+}
+
+impl<'g, T: Schema> Entry<'g, T> {
+    /// A node that, put in this entry's place, takes over its value without moving it.
+    pub(crate) fn redraft(
+        self,
+        key: T::Key,
+        attributes: &Attributes,
+        attachment: Option<Arc<T::Attachment>>,
+    ) -> Draft<'g, T> {
+        assert!(
+            !self.is_vacant(),
+            "a vacant entry has no value to take over"
+        );
+        // SAFETY: the guard keeps the node.
+        let origin = unsafe { Node::origin(self.node) }.unwrap_or(self.node);
+        Draft::new(
+            self.guard,
+            self.hash(),
+            key,
+            Content::Origin(origin),
+            attributes,
+            attachment,
+        )
+    }
+
+    /// Takes the entry out of the map, unless another thread did.
+    #[inline]
+    pub(crate) fn remove(self) -> Option<Unlinked<'g, T>> {
+        self.guard
+            .locate(self.hash(), |entry| entry == self)
+            .remove()
+    }
+
+    /// Returns what follows the node, if this thread is the one that marked it.
+    #[inline(always)]
+    fn mark(self) -> Option<Link> {
+        let cell = &self.fields().next;
+        let mut next = Link::load(cell);
+        while !next.is_marked() {
+            match next.swap_for(cell, next.marked()) {
+                Ok(()) => return Some(next),
+                Err(changed) => next = changed,
+            }
+        }
+        None
+    }
+}
+
+/// See [`Guard::walk`].
+pub(crate) struct Walk<'g, T: Schema> {
+    guard: &'g Guard<'g, T>,
+    buckets: &'g Buckets,
+    /// Read together with the mark of the entry last seen, so it skips that entry's replacement.
+    link: Link,
+    range: HashRange,
+}
+
+impl<'g, T: Schema> Iterator for Walk<'g, T> {
+    type Item = Entry<'g, T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            match self.link.target() {
+                Target::Node(node) => {
+                    let entry = Entry {
+                        guard: self.guard,
+                        node,
+                    };
+                    let hash = u64::from(entry.hash());
+                    if hash >= self.range.end {
+                        return None;
+                    }
+                    self.link = Link::load(&entry.fields().next);
+                    if hash >= self.range.start && !self.link.is_marked() {
+                        return Some(entry);
+                    }
+                }
+                Target::Bucket(position) if position >= self.range.end.min(1 << 32) => return None,
+                Target::Bucket(position) => {
+                    // SAFETY: a link only leads to a bucket that is allocated.
+                    self.link = Link::load(unsafe { self.buckets.at(position as u32) });
+                }
+            }
+        }
+    }
+}

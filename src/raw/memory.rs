@@ -1,0 +1,118 @@
+//! Allocation helpers: zeroed arrays, values set once, and prefetching.
+
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU16, AtomicU32};
+use std::marker::PhantomData;
+use std::ptr;
+
+/// # Safety
+/// Outside loom, all zero bytes must be the type's default value.
+pub(crate) unsafe trait Zeroed: Default {}
+
+// SAFETY: an atomic integer has the representation of its integer.
+unsafe impl Zeroed for AtomicU16 {}
+// SAFETY: as above.
+unsafe impl Zeroed for AtomicU32 {}
+// SAFETY: an atomic pointer has the representation of a pointer, and null is zero.
+unsafe impl<T> Zeroed for AtomicPtr<T> {}
+
+/// A large array comes from the system untouched, so allocating it causes no pause.
+pub(crate) fn zeroed_slice<T: Zeroed>(len: usize) -> Box<[T]> {
+    if cfg!(rainbarrel_loom) {
+        return (0..len).map(|_| T::default()).collect();
+    }
+    // SAFETY: `Zeroed` promises that these bytes are a value.
+    unsafe { Box::new_zeroed_slice(len).assume_init() }
+}
+
+/// Makes sure that `slot` points to a zeroed array of `len`, and returns it. Racing callers each
+/// allocate and one wins. `AcqRel` publishes the array to the `Acquire` loads of `slot`.
+pub(super) fn install_array<T: Zeroed>(slot: &AtomicPtr<T>, len: usize) -> *mut T {
+    let present = slot.load(Acquire);
+    if !present.is_null() {
+        return present;
+    }
+    let fresh = Box::into_raw(zeroed_slice::<T>(len)).cast::<T>();
+    match slot.compare_exchange(ptr::null_mut(), fresh, AcqRel, Acquire) {
+        Ok(_) => fresh,
+        Err(winner) => {
+            // SAFETY: allocated just above with this length, and never shared.
+            unsafe { free_array(fresh, len) };
+            winner
+        }
+    }
+}
+
+/// # Safety
+/// `array` is null, or came from [`install_array`] with this `len` and is not used again.
+pub(super) unsafe fn free_array<T>(array: *mut T, len: usize) {
+    if !array.is_null() {
+        // SAFETY: the caller's promise.
+        drop(unsafe { Box::from_raw(ptr::slice_from_raw_parts_mut(array, len)) });
+    }
+}
+
+/// A value that is set once. Unlike `OnceLock`, nobody waits for a stopped initialiser.
+pub(crate) struct OnceBox<T>(AtomicPtr<T>, PhantomData<std::sync::OnceLock<T>>);
+
+impl<T> Default for OnceBox<T> {
+    fn default() -> Self {
+        Self(AtomicPtr::default(), PhantomData)
+    }
+}
+
+impl<T> OnceBox<T> {
+    #[inline]
+    pub(crate) fn get(&self) -> Option<&T> {
+        // SAFETY: a pointer here is a box that lives as long as `self`. `Acquire` pairs with `init`.
+        unsafe { self.0.load(Acquire).as_ref() }
+    }
+
+    #[inline]
+    pub(crate) fn get_or_init(&self, make: impl FnOnce() -> T) -> &T {
+        self.get().unwrap_or_else(|| self.init(make))
+    }
+
+    #[cold]
+    fn init(&self, make: impl FnOnce() -> T) -> &T {
+        let fresh = Box::into_raw(Box::new(make()));
+        let kept = match self
+            .0
+            .compare_exchange(ptr::null_mut(), fresh, AcqRel, Acquire)
+        {
+            Ok(_) => fresh,
+            Err(winner) => {
+                // SAFETY: boxed just above, and never shared.
+                drop(unsafe { Box::from_raw(fresh) });
+                winner
+            }
+        };
+        // SAFETY: as in `get`.
+        unsafe { &*kept }
+    }
+}
+
+impl<T> Drop for OnceBox<T> {
+    fn drop(&mut self) {
+        let value = self.0.load(Acquire);
+        if !value.is_null() {
+            // SAFETY: boxed by `init`, and no borrow of `self` is left.
+            drop(unsafe { Box::from_raw(value) });
+        }
+    }
+}
+
+/// Asks the processor to start loading `address`, which need not be valid.
+#[inline]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(all(target_arch = "aarch64", not(miri)))]
+    // SAFETY: a prefetch never faults, and changes no register or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}

@@ -1,0 +1,178 @@
+//! An unbounded queue of non-zero words in which no thread waits for another.
+
+#[cfg(not(rainbarrel_loom))]
+pub(crate) use shipped::Queue;
+
+#[cfg(not(rainbarrel_loom))]
+mod shipped {
+    use crate::sync::{AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
+    use crossbeam_epoch::{Atomic, Guard, Owned, Shared, pin, unprotected};
+    use std::num::NonZeroU64;
+
+    const BLOCK_LENGTHS: (usize, usize) = if CHECKING { (1, 2) } else { (4, 256) };
+
+    /// Slots fill in order, each by one swap from zero, so there is never a gap to wait at.
+    struct Block {
+        /// How many words were pushed before this block's first.
+        base: u64,
+        slots: Box<[AtomicU64]>,
+        /// No slot before this one is free. It may lag, so `Relaxed`.
+        filled: AtomicUsize,
+        popped: AtomicUsize,
+        next: Atomic<Block>,
+    }
+
+    impl Block {
+        fn new(base: u64, len: usize) -> Owned<Self> {
+            let len = len.clamp(BLOCK_LENGTHS.0, BLOCK_LENGTHS.1);
+            Owned::new(Self {
+                base,
+                slots: (0..len).map(|_| AtomicU64::new(0)).collect(),
+                filled: AtomicUsize::new(0),
+                popped: AtomicUsize::new(0),
+                next: Atomic::null(),
+            })
+        }
+
+        fn first_free(&self) -> usize {
+            let known = self.filled.load(Relaxed);
+            known
+                + self.slots[known..]
+                    .iter()
+                    .take_while(|slot| slot.load(SeqCst) != 0)
+                    .count()
+        }
+    }
+
+    /// All `SeqCst`: of two threads that push and then ask the length, one sees both words.
+    pub(crate) struct Queue {
+        head: Atomic<Block>,
+        /// Never behind `head`, so a block that `head` has left is out of reach.
+        tail: Atomic<Block>,
+    }
+
+    fn block<'p>(end: &Atomic<Block>, pin: &'p Guard) -> (Shared<'p, Block>, &'p Block) {
+        let shared = end.load(SeqCst, pin);
+        // SAFETY: neither end is ever null, and the pin keeps the block.
+        (shared, unsafe { shared.deref() })
+    }
+
+    impl Default for Queue {
+        fn default() -> Self {
+            let head = Atomic::from(Block::new(0, 0));
+            Self {
+                tail: head.clone(),
+                head,
+            }
+        }
+    }
+
+    impl Queue {
+        /// Returns the length after the push.
+        pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
+            let pin = &pin();
+            loop {
+                let (shared, tail) = block(&self.tail, pin);
+                for index in tail.filled.load(Relaxed)..tail.slots.len() {
+                    if tail.slots[index]
+                        .compare_exchange(0, word.get(), SeqCst, SeqCst)
+                        .is_ok()
+                    {
+                        tail.filled.store(index + 1, Relaxed);
+                        return self.length(pin);
+                    }
+                }
+                if tail.next.load(SeqCst, pin).is_null() {
+                    let base = tail.base + tail.slots.len() as u64;
+                    let fresh = Block::new(base, base.saturating_sub(self.popped(pin)) as usize);
+                    let _ = tail
+                        .next
+                        .compare_exchange(Shared::null(), fresh, SeqCst, SeqCst, pin);
+                }
+                let _ = self.tail.compare_exchange(
+                    shared,
+                    tail.next.load(SeqCst, pin),
+                    SeqCst,
+                    SeqCst,
+                    pin,
+                );
+            }
+        }
+
+        pub(crate) fn pop(&self) -> Option<NonZeroU64> {
+            let pin = &pin();
+            loop {
+                let (shared, head) = block(&self.head, pin);
+                let index = head.popped.load(SeqCst);
+                if let Some(slot) = head.slots.get(index) {
+                    let word = NonZeroU64::new(slot.load(SeqCst))?;
+                    if head
+                        .popped
+                        .compare_exchange(index, index + 1, SeqCst, SeqCst)
+                        .is_ok()
+                    {
+                        return Some(word);
+                    }
+                    continue;
+                }
+                let next = head.next.load(SeqCst, pin);
+                if next.is_null() {
+                    return None;
+                }
+                let _ = self
+                    .tail
+                    .compare_exchange(shared, next, SeqCst, SeqCst, pin);
+                if self
+                    .head
+                    .compare_exchange(shared, next, SeqCst, SeqCst, pin)
+                    .is_ok()
+                {
+                    // SAFETY: both ends have left the block, and only one thread moves `head` off it.
+                    unsafe { pin.defer_destroy(shared) };
+                }
+            }
+        }
+
+        fn popped(&self, pin: &Guard) -> u64 {
+            let head = block(&self.head, pin).1;
+            head.base + head.popped.load(SeqCst) as u64
+        }
+
+        fn length(&self, pin: &Guard) -> u64 {
+            let popped = self.popped(pin);
+            let tail = block(&self.tail, pin).1;
+            (tail.base + tail.first_free() as u64).saturating_sub(popped)
+        }
+    }
+
+    impl Drop for Queue {
+        fn drop(&mut self) {
+            // SAFETY: nothing is shared any more, which is also why loads are `Relaxed`.
+            let alone = unsafe { unprotected() };
+            let mut next = self.head.load(Relaxed, alone);
+            while !next.is_null() {
+                // SAFETY: blocks from `head` on have not been handed to the collector.
+                let block = unsafe { next.into_owned() };
+                next = block.next.load(Relaxed, alone);
+            }
+        }
+    }
+}
+
+/// crossbeam's epochs do not run under loom, so there each call is one step.
+#[cfg(rainbarrel_loom)]
+#[derive(Default)]
+pub(crate) struct Queue(loom::sync::Mutex<std::collections::VecDeque<std::num::NonZeroU64>>);
+
+#[cfg(rainbarrel_loom)]
+impl Queue {
+    pub(crate) fn push(&self, word: std::num::NonZeroU64) -> u64 {
+        let mut words = self.0.lock().unwrap();
+        words.push_back(word);
+        words.len() as u64
+    }
+
+    pub(crate) fn pop(&self) -> Option<std::num::NonZeroU64> {
+        self.0.lock().unwrap().pop_front()
+    }
+}

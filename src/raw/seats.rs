@@ -1,0 +1,117 @@
+//! Each thread's own record in a map, found by its thread id.
+
+use super::Schema;
+use super::epoch::Presence;
+use super::garbage::{Bin, Retired};
+use super::memory::{free_array, install_array};
+use super::node::{Node, Pool};
+use super::thread_id::{PAGES, ThreadId, page_len};
+use crate::sync::{Acquire, AtomicPtr, Relaxed, SeqCst};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ptr::NonNull;
+
+type Removal<T> = (NonNull<Node<T>>, <T as Schema>::Cause);
+
+/// Other threads touch only `presence`, `shared`, `bin`'s atomics and `older`. Aligned so that
+/// no two seats share a cache line.
+#[repr(C, align(128))]
+pub(super) struct Seat<T: Schema> {
+    pub(super) presence: Presence,
+    pub(super) shared: T::Shared,
+    pub(super) private: T::Private,
+    pub(super) pool: Pool,
+    pub(super) bin: Bin<T>,
+    /// Unlinked nodes that the listener has yet to see.
+    pub(super) unannounced: RefCell<VecDeque<Removal<T>>>,
+    /// Set while the listener runs, so that calls it makes leave their nodes to the running loop.
+    pub(super) announcing: Cell<bool>,
+    older: *mut Self,
+}
+
+pub(super) struct Seats<T: Schema> {
+    pages: [AtomicPtr<AtomicPtr<Seat<T>>>; PAGES],
+    /// All seats, as a list that only grows. `SeqCst` pairs with the fence in `Epochs::horizon`.
+    newest: AtomicPtr<Seat<T>>,
+}
+
+impl<T: Schema> Seats<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            pages: std::array::from_fn(|_| AtomicPtr::default()),
+            newest: AtomicPtr::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, id: ThreadId) -> Option<&Seat<T>> {
+        // SAFETY: an id's page is below `PAGES`. `Acquire` pairs with `install_array`.
+        let page = NonNull::new(unsafe { self.pages.get_unchecked(id.page()) }.load(Acquire))?;
+        // SAFETY: the offset is within the page, and seats live as long as `self`. `Relaxed`:
+        // only holders of this id use the slot.
+        unsafe { page.add(id.offset()).as_ref().load(Relaxed).as_ref() }
+    }
+
+    /// Makes the seat for `id`, which the calling thread holds.
+    #[cold]
+    pub(super) fn add(&self, id: ThreadId, batch: usize) -> &Seat<T> {
+        let seat = Box::into_raw(Box::new(Seat {
+            presence: Presence::new(),
+            shared: T::Shared::default(),
+            private: T::Private::default(),
+            pool: Pool::new::<T>(4 * batch),
+            bin: Bin::new(batch),
+            unannounced: RefCell::default(),
+            announcing: Cell::new(false),
+            older: std::ptr::null_mut(),
+        }));
+        let mut newest = self.newest.load(SeqCst);
+        loop {
+            // SAFETY: the seat is not shared until the swap succeeds.
+            unsafe { (*seat).older = newest };
+            match self.newest.compare_exchange(newest, seat, SeqCst, SeqCst) {
+                Ok(_) => break,
+                Err(changed) => newest = changed,
+            }
+        }
+        let page = install_array(&self.pages[id.page()], page_len(id.page()));
+        // SAFETY: as in `get`.
+        unsafe { &*page.add(id.offset()) }.store(seat, Relaxed);
+        // SAFETY: seats live as long as `self`.
+        unsafe { &*seat }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Seat<T>> {
+        // SAFETY: seats live as long as `self`, and `older` is fixed before one is shared.
+        let follow = |seat: *mut Seat<T>| unsafe { seat.as_ref() };
+        std::iter::successors(follow(self.newest.load(SeqCst)), move |seat| {
+            follow(seat.older)
+        })
+    }
+}
+
+impl<T: Schema> Drop for Seats<T> {
+    fn drop(&mut self) {
+        // `Relaxed` throughout: nothing is shared any more.
+        let mut next = self.newest.load(Relaxed);
+        while !next.is_null() {
+            // SAFETY: boxed by `add`, and in the list once.
+            let seat = unsafe { Box::from_raw(next) };
+            next = seat.older;
+            let unannounced = seat.unannounced.take().into_iter();
+            for retired in unannounced
+                .map(|(node, _)| Retired::whole(node))
+                .chain(seat.bin.take_all())
+            {
+                // SAFETY: no guard is left, and each retired node is in one place.
+                unsafe { retired.destroy(&seat.pool) };
+            }
+            // SAFETY: a seat's pool serves only its own map's type.
+            unsafe { seat.pool.drain::<T>() };
+        }
+        for (index, page) in self.pages.iter().enumerate() {
+            // SAFETY: installed by `add` with this length.
+            unsafe { free_array(page.load(Relaxed), page_len(index)) };
+        }
+    }
+}

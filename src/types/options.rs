@@ -1,0 +1,102 @@
+use super::{Timestamp, nanos};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lifetime {
+    /// Nanoseconds from now.
+    For(i64),
+    Until(i64),
+}
+
+/// Settings for one entry. What is left unset comes from the cache's own settings, or under
+/// [`Op::Amend`] from the entry.
+///
+/// ```
+/// use rainbarrel::{Cache, EntryOptions};
+/// use std::time::Duration;
+///
+/// let cache = Cache::new(100);
+/// let options = EntryOptions::new().ttl(Duration::from_secs(3600)).pinned(true);
+/// assert!(cache.insert_with(".", "root key", options).is_stored());
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct EntryOptions {
+    pub(crate) lifetime: Option<Lifetime>,
+    pub(crate) pinned: Option<bool>,
+    pub(crate) weight: Option<u32>,
+}
+
+impl EntryOptions {
+    /// Nothing set.
+    #[inline]
+    pub const fn new() -> Self {
+        Self {
+            lifetime: None,
+            pinned: None,
+            weight: None,
+        }
+    }
+
+    /// Expires the entry after `ttl`, in place of the cache's `time_to_live` and `expire_after`.
+    /// `Duration::MAX` means never. `time_to_idle` still applies.
+    #[inline]
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.lifetime = Some(Lifetime::For(nanos(ttl)));
+        self
+    }
+
+    /// Like [`ttl`](Self::ttl), with a point on the cache's clock.
+    #[inline]
+    pub fn deadline(mut self, deadline: Timestamp) -> Self {
+        self.lifetime = Some(Lifetime::Until(deadline.0));
+        self
+    }
+
+    /// A pinned entry counts toward the limit, but is never evicted. It leaves only by expiry,
+    /// removal or replacement.
+    #[inline]
+    pub fn pinned(mut self, pinned: bool) -> Self {
+        self.pinned = Some(pinned);
+        self
+    }
+
+    /// Takes the place of the weigher. An entry of weight 0 is outside the limit, and is never
+    /// evicted.
+    #[inline]
+    pub fn weight(mut self, weight: u32) -> Self {
+        self.weight = Some(weight);
+        self
+    }
+}
+
+/// What [`Cache::compute`](crate::Cache::compute) should do with a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op<V> {
+    /// Change nothing.
+    Keep,
+    /// Remove the entry, if there is one.
+    Remove,
+    /// Store this value, as `insert` would: unpinned, and with a new deadline.
+    Put(V),
+    /// Store this value with these options. [`EntryRef::options`](crate::EntryRef::options) gives
+    /// those that keep the old deadline and pin.
+    PutWith(V, EntryOptions),
+    /// Keep the value, if there is one, and change only what the options name.
+    Amend(EntryOptions),
+}
+
+/// How a full cache chooses what to evict. Under both, a read takes no lock and at most sets two
+/// bits in the entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EvictionPolicy {
+    /// New entries wait in probation and stay only if they are read, or were evicted a short
+    /// while ago. Scans and one-off keys pass through without disturbing the rest.
+    #[default]
+    ScanResistant,
+    /// Approximately the least recently used: an entry that was read since the hand last passed
+    /// it outlives those that were not.
+    Clock,
+}

@@ -1,0 +1,253 @@
+//! One thread or task that reaps and frees for any number of idle caches.
+
+#![forbid(unsafe_code)]
+
+use crate::raw::{Stack, contain};
+use atomic_waker::AtomicWaker;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
+
+/// A write is followed by a pass this much later, so a busy cache gets few.
+const AFTER_WRITE: Duration = Duration::from_millis(50);
+/// Entries that expire one after another are reaped in batches this far apart.
+const BETWEEN_PASSES: Duration = Duration::from_millis(5);
+
+/// Runs [`run_pending_tasks`](crate::Cache::run_pending_tasks) for the caches that were built with
+/// it, so that an idle cache lets go of what has expired or been removed, and its listener hears.
+///
+/// It sleeps until the next deadline or write, and ends when this handle, its clones and all its
+/// caches have been dropped. Listeners and destructors run on it. During a pass it holds a handle
+/// to the cache, so it can be the one that drops it.
+///
+/// ```
+/// use rainbarrel::{Cache, Upkeep};
+/// use std::{sync::mpsc, time::Duration};
+///
+/// let upkeep = Upkeep::spawn_thread()?;
+/// let (sender, left) = mpsc::channel();
+/// let cache = Cache::builder()
+///     .upkeep(&upkeep)
+///     .eviction_listener(move |key: &u32, _, _| sender.send(*key).unwrap())
+///     .build();
+/// cache.insert_with_ttl(7, "short-lived", Duration::from_millis(10));
+/// assert_eq!(left.recv(), Ok(7));
+/// # std::io::Result::Ok(())
+/// ```
+#[derive(Clone)]
+pub struct Upkeep(Arc<Demand>);
+
+/// Lives while anyone may still want the worker.
+struct Demand(Arc<Mailbox>);
+
+/// The flags are `SeqCst`: the worker clears `rung` before it looks, and others set it after.
+#[derive(Default)]
+struct Mailbox {
+    arrivals: Stack<(Weak<dyn Tended>, Arc<AtomicBool>)>,
+    rung: AtomicBool,
+    closed: AtomicBool,
+    worker: AtomicWaker,
+}
+
+impl Mailbox {
+    fn ring(&self) {
+        self.rung.store(true, SeqCst);
+        self.worker.wake();
+    }
+}
+
+impl Drop for Demand {
+    fn drop(&mut self) {
+        self.0.closed.store(true, SeqCst);
+        self.0.ring();
+    }
+}
+
+pub(crate) trait Tended: Send + Sync {
+    /// Does the work, and says how long until there is more, unless the cache is written to.
+    fn tend(&self) -> Option<Duration>;
+}
+
+/// A cache's way to ask for a pass.
+pub(crate) struct Bell {
+    upkeep: Upkeep,
+    /// Set by the first write after a pass has begun.
+    written: Arc<AtomicBool>,
+}
+
+impl Bell {
+    pub(crate) fn new(upkeep: Upkeep) -> Self {
+        Self {
+            upkeep,
+            written: Arc::default(),
+        }
+    }
+
+    fn mailbox(&self) -> &Mailbox {
+        &self.upkeep.0.0
+    }
+
+    pub(crate) fn register(&self, cache: Weak<dyn Tended>) {
+        self.mailbox()
+            .arrivals
+            .push((cache, Arc::clone(&self.written)));
+        self.ring();
+    }
+
+    pub(crate) fn ring(&self) {
+        // Pairs with the fence in `Charge::run`: either that pass sees this write's garbage, or
+        // this sees that the pass has begun.
+        fence(SeqCst);
+        if !self.written.load(Relaxed) {
+            self.written.store(true, SeqCst);
+            self.mailbox().ring();
+        }
+    }
+}
+
+impl Drop for Bell {
+    /// The worker's weak handle keeps the cache's own allocation, so have it look.
+    fn drop(&mut self) {
+        self.mailbox().ring();
+    }
+}
+
+/// A cache in the worker's care.
+struct Charge {
+    cache: Weak<dyn Tended>,
+    written: Arc<AtomicBool>,
+    due: Option<Instant>,
+}
+
+impl Charge {
+    fn run(&mut self) {
+        let now = Instant::now();
+        if self.written.load(SeqCst) {
+            self.due = self.due.into_iter().chain([now + AFTER_WRITE]).min();
+        }
+        if self.due.is_some_and(|due| due <= now) {
+            self.written.store(false, SeqCst);
+            fence(SeqCst);
+            // After a panic in the clock, try again later.
+            let mut wait = Some(AFTER_WRITE);
+            contain("upkeep", || {
+                wait = self.cache.upgrade().and_then(|cache| cache.tend())
+            });
+            self.due = wait.and_then(|wait| Instant::now().checked_add(wait.max(BETWEEN_PASSES)));
+        }
+    }
+}
+
+struct Worker {
+    mailbox: Arc<Mailbox>,
+    charges: Vec<Charge>,
+}
+
+impl Worker {
+    fn new() -> (Upkeep, Self) {
+        let mailbox = Arc::<Mailbox>::default();
+        (
+            Upkeep(Arc::new(Demand(Arc::clone(&mailbox)))),
+            Self {
+                mailbox,
+                charges: Vec::new(),
+            },
+        )
+    }
+
+    /// Serves the caches that are due, and returns when the next one is.
+    fn pass(&mut self) -> Option<Instant> {
+        self.mailbox.rung.store(false, SeqCst);
+        let arrivals = self.mailbox.arrivals.take_all().into_iter();
+        self.charges.extend(arrivals.map(|(cache, written)| Charge {
+            cache,
+            written,
+            due: None,
+        }));
+        self.charges
+            .retain(|charge| charge.cache.strong_count() > 0);
+        self.charges.iter_mut().for_each(Charge::run);
+        self.charges.iter().filter_map(|charge| charge.due).min()
+    }
+
+    /// Has `waker` woken by the next ring. Returns false if there has been one since the pass began.
+    fn may_sleep(&self, waker: &Waker) -> bool {
+        self.mailbox.worker.register(waker);
+        !self.mailbox.rung.load(SeqCst) && !self.is_finished()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.mailbox.closed.load(SeqCst)
+    }
+}
+
+struct Unpark(thread::Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl Upkeep {
+    /// Starts a thread named `rainbarrel-keep`.
+    ///
+    /// # Errors
+    /// If the thread cannot be started.
+    pub fn spawn_thread() -> io::Result<Self> {
+        let (upkeep, mut worker) = Worker::new();
+        thread::Builder::new()
+            .name("rainbarrel-keep".into())
+            .spawn(move || {
+                let waker = Waker::from(Arc::new(Unpark(thread::current())));
+                while !worker.is_finished() {
+                    match (worker.pass(), worker.may_sleep(&waker)) {
+                        (Some(due), true) => {
+                            thread::park_timeout(due.saturating_duration_since(Instant::now()))
+                        }
+                        (None, true) => thread::park(),
+                        (_, false) => {}
+                    }
+                }
+            })?;
+        Ok(upkeep)
+    }
+
+    /// Starts a task on the current tokio runtime. A pass does not yield, so prefer a thread if
+    /// hundreds of thousands of entries can expire together.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime.
+    #[cfg(feature = "tokio")]
+    pub fn spawn_task() -> Self {
+        use std::task::Poll;
+        let (upkeep, mut worker) = Worker::new();
+        tokio::spawn(async move {
+            while !worker.is_finished() {
+                let wait = worker
+                    .pass()
+                    .map(|due| due.saturating_duration_since(Instant::now()));
+                let rung =
+                    std::future::poll_fn(|context| match worker.may_sleep(context.waker()) {
+                        true => Poll::Pending,
+                        false => Poll::Ready(()),
+                    });
+                match wait {
+                    Some(wait) => drop(tokio::time::timeout(wait, rung).await),
+                    None => rung.await,
+                }
+                tokio::task::yield_now().await;
+            }
+        });
+        upkeep
+    }
+}
+
+impl fmt::Debug for Upkeep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Upkeep").finish_non_exhaustive()
+    }
+}
