@@ -1,0 +1,250 @@
+//! The caches under comparison, behind one trait that compiles to direct calls.
+
+#[cfg(not(rainbarrel_lean))]
+mod locked;
+mod ours;
+#[cfg(not(rainbarrel_lean))]
+mod peers;
+mod quick;
+
+use std::borrow::Borrow;
+use std::time::{Duration, SystemTime};
+
+use crate::isolate::Emit;
+use crate::keys::{Numbers, Types};
+use crate::options::Options;
+use crate::workload::Tally;
+
+pub(crate) const OURS: &str = "rainbarrel";
+pub(crate) const OURS_CLOCK: &str = "rainbarrel, CLOCK";
+pub(crate) const OURS_VIEW: &str = "rainbarrel, view()";
+pub(crate) const OURS_MANY: &str = "rainbarrel, get_many";
+pub(crate) const QUICK_CACHE: &str = "quick_cache";
+pub(crate) const MOKA: &str = "moka";
+pub(crate) const ONE_MUTEX: &str = "one mutex, LRU";
+pub(crate) const NO_CACHE: &str = "no cache";
+/// How many peers a full build has. A claim about the best peer needs them all.
+pub(crate) const PEERS: usize = 8;
+
+pub(crate) trait Contender<K: Types>: Sync + Sized {
+    fn build(settings: &Settings) -> Self;
+
+    fn get(&self, key: &K::Query) -> Option<K::Value>;
+
+    /// Makes an owned key and a new value, and stores them over any older value.
+    fn insert(&self, key: &K::Query);
+
+    #[inline]
+    fn read_batch(&self, keys: &[impl Borrow<K::Query>], tally: &mut Tally) {
+        for key in keys {
+            tally.read::<K>(self.get(key.borrow()).as_ref());
+        }
+    }
+
+    /// Finishes any deferred work.
+    fn settle(&self) {}
+}
+
+/// A measurement that can be compiled for each contender.
+pub(crate) trait Trial<K: Types> {
+    fn run<C: Contender<K>>(&self, settings: &Settings, emit: Emit);
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub(crate) capacity: usize,
+    /// Overrides each sharded peer's own number.
+    pub(crate) shards: Option<usize>,
+    /// Peers keep to the capacity as closely as they can, whatever that costs in speed.
+    pub(crate) strict: bool,
+    /// Peers do not size their tables beforehand.
+    pub(crate) start_small: bool,
+    pub(crate) time_to_live: Option<Duration>,
+    pub(crate) coarse_clock: bool,
+    pub(crate) quota: Option<Ceilings>,
+    plain_clock: bool,
+    access: Access,
+}
+
+/// A key's authority is its remainder by `authorities`. Each evicts its own past `ceiling`.
+#[derive(Clone, Copy)]
+pub(crate) struct Ceilings {
+    pub(crate) authorities: u64,
+    pub(crate) ceiling: u64,
+}
+
+/// How rainbarrel reads a batch.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Access {
+    #[default]
+    Get,
+    View,
+    Many,
+    ViewMany,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Design {
+    Ours,
+    Nothing,
+    Quick,
+    #[cfg(not(rainbarrel_lean))]
+    Other(peers::Design),
+}
+
+/// A contender with its settings.
+#[derive(Clone, Copy)]
+pub(crate) struct Entrant {
+    /// The name on the command line.
+    pub(crate) id: &'static str,
+    /// The name in tables.
+    pub(crate) name: &'static str,
+    design: Design,
+    pub(crate) settings: Settings,
+}
+
+impl Entrant {
+    fn new(id: &'static str, name: &'static str, design: Design) -> Self {
+        Entrant {
+            id,
+            name,
+            design,
+            settings: Settings::default(),
+        }
+    }
+
+    /// A copy under another name, with changed settings.
+    pub(crate) fn variant(
+        mut self,
+        name: &'static str,
+        change: impl FnOnce(&mut Settings),
+    ) -> Self {
+        self.name = name;
+        change(&mut self.settings);
+        self
+    }
+
+    pub(crate) fn no_cache() -> Self {
+        Entrant::new("none", NO_CACHE, Design::Nothing)
+    }
+
+    pub(crate) fn all() -> Vec<Self> {
+        let ours = |id| Entrant::new(id, OURS, Design::Ours);
+        let mut all = vec![
+            ours("ours"),
+            ours("clock").variant(OURS_CLOCK, |s| s.plain_clock = true),
+            ours("view").variant(OURS_VIEW, |s| s.access = Access::View),
+            ours("many").variant(OURS_MANY, |s| s.access = Access::Many),
+            ours("view-many").variant("rainbarrel, view().get_many", |s| {
+                s.access = Access::ViewMany
+            }),
+            Entrant::new("quick_cache", QUICK_CACHE, Design::Quick),
+        ];
+        #[cfg(not(rainbarrel_lean))]
+        all.extend(
+            peers::ALL.map(|(id, name, design)| Entrant::new(id, name, Design::Other(design))),
+        );
+        all.push(Entrant::no_cache());
+        all
+    }
+
+    /// Those that the command line picks, with the ways to read in batches.
+    pub(crate) fn chosen_for_reads(options: &Options, capacity: usize) -> Vec<Self> {
+        let mut all = Self::all();
+        all.retain(|e| match e.design {
+            Design::Nothing => options.contenders.names(e.id),
+            _ => options.contenders.allows(e.id),
+        });
+        for entrant in &mut all {
+            entrant.settings.capacity = capacity;
+            entrant.settings.shards = options.shards;
+        }
+        all
+    }
+
+    /// Those that the command line picks, each reading with `get`.
+    pub(crate) fn chosen(options: &Options, capacity: usize) -> Vec<Self> {
+        let mut all = Self::chosen_for_reads(options, capacity);
+        all.retain(|entrant| entrant.settings.access == Access::Get);
+        all
+    }
+
+    pub(crate) fn is_ours(&self) -> bool {
+        self.design == Design::Ours
+    }
+
+    pub(crate) fn is_peer(&self) -> bool {
+        !matches!(self.design, Design::Ours | Design::Nothing)
+    }
+
+    pub(crate) fn run<K: Types>(&self, trial: &impl Trial<K>, emit: Emit) {
+        assert!(
+            self.settings.quota.is_none(),
+            "quotas need `run_with_quota`"
+        );
+        match self.design {
+            Design::Ours => trial.run::<ours::Ours<K>>(&self.settings, emit),
+            Design::Nothing => trial.run::<Nothing>(&self.settings, emit),
+            Design::Quick => trial.run::<quick::Quick<K>>(&self.settings, emit),
+            #[cfg(not(rainbarrel_lean))]
+            Design::Other(design) => design.run(trial, &self.settings, emit),
+        }
+    }
+
+    /// Like `run`, but honours a quota. Apart, so that quotas are compiled for `u64` keys only.
+    pub(crate) fn run_with_quota(&self, trial: &impl Trial<Numbers>, emit: Emit) {
+        match self.settings.quota {
+            Some(_) => trial.run::<ours::WithQuota>(&self.settings, emit),
+            None => self.run(trial, emit),
+        }
+    }
+}
+
+/// The hasher of every contender that takes one.
+type Hasher = ahash::RandomState;
+
+/// Seeded from the time: forks of one process would all draw the same "random" keys.
+fn hasher() -> Hasher {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let mut rng = fastrand::Rng::with_seed(now.as_nanos() as u64);
+    Hasher::with_seeds(rng.u64(..), rng.u64(..), rng.u64(..), rng.u64(..))
+}
+
+impl Settings {
+    /// The number of shards for a peer that does best with `per_core` of them for each core.
+    fn shards(&self, per_core: usize) -> usize {
+        let best = || (per_core * crate::cores()).next_power_of_two();
+        if self.strict {
+            1
+        } else {
+            self.shards.unwrap_or_else(best)
+        }
+    }
+}
+
+/// Calibrates the clocks in the parent, so that no child spends its time on that.
+pub(crate) fn calibrate_clocks() {
+    quanta::Clock::new();
+    #[cfg(not(rainbarrel_lean))]
+    peers::calibrate_clock();
+}
+
+/// Stores nothing, and so shows what the harness itself costs.
+struct Nothing;
+
+impl<K: Types> Contender<K> for Nothing {
+    fn build(_: &Settings) -> Self {
+        Nothing
+    }
+
+    #[inline]
+    fn get(&self, key: &K::Query) -> Option<K::Value> {
+        std::hint::black_box(key);
+        None
+    }
+
+    #[inline]
+    fn insert(&self, key: &K::Query) {
+        std::hint::black_box(key);
+    }
+}

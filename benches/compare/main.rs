@@ -1,0 +1,57 @@
+//! Compares rainbarrel with other caches. BENCHMARKS.md has the method, and `--help` the options.
+
+mod contenders;
+mod heap;
+mod isolate;
+mod keys;
+mod options;
+mod report;
+mod rounds;
+mod sections;
+mod targets;
+mod workload;
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use options::{Options, USAGE};
+use report::Report;
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    // `cargo test --all-targets` runs benchmarks unoptimised, which would take hours.
+    let under_test = cfg!(debug_assertions) && args.is_empty();
+    if under_test || args.iter().any(|arg| arg == "--help" || arg == "-h") {
+        print!("{USAGE}");
+        return ExitCode::SUCCESS;
+    }
+    match Options::parse(args.into_iter()).and_then(|options| run(&options)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            eprintln!("error: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> Result<(), String> {
+    if let Some(name) = &options.splice {
+        return report::splice_standard_input(options, name);
+    }
+    contenders::calibrate_clocks();
+    let mut report = Report::start(options)?;
+    for (name, section) in sections::SECTIONS {
+        if options.runs(name) {
+            let started = Instant::now();
+            section(options, &mut report)?;
+            report.save_targets()?;
+            eprintln!("{name} took {:.0} s", started.elapsed().as_secs_f64());
+        }
+    }
+    report.print_targets();
+    Ok(())
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

@@ -1,0 +1,139 @@
+//! What expiry and quotas cost.
+
+use std::time::Duration;
+
+use super::throughput::{Race, method};
+use crate::contenders::{Ceilings, Entrant, MOKA, OURS};
+use crate::keys::{Names, Numbers, Stream};
+use crate::options::Options;
+use crate::report::Report;
+use crate::rounds::interleave;
+use crate::targets::{Against, Measure, speed_targets};
+use crate::workload::{Speed, Workload};
+
+pub(super) const OURS_TTL: &str = "rainbarrel, TTL";
+pub(super) const MOKA_TTL: &str = "moka, TTL";
+const OURS_COARSE: &str = "rainbarrel, TTL, coarse clock";
+const LOOSE_QUOTAS: &str = "ceilings at twice a fair share";
+const TIGHT_QUOTAS: &str = "ceilings at 90% of a fair share";
+const AUTHORITIES: u64 = 1_000;
+
+/// The entrant with a time to live that never runs out in a round, if it has expiry at all.
+pub(super) fn with_ttl(entrant: &Entrant) -> Option<Entrant> {
+    let name = match entrant.name {
+        OURS => OURS_TTL,
+        MOKA => MOKA_TTL,
+        _ => return None,
+    };
+    Some(entrant.variant(name, |s| s.time_to_live = Some(Duration::from_secs(3600))))
+}
+
+pub(super) fn time_to_live(options: &Options, report: &mut Report) -> Result<(), String> {
+    let tables = ttl_tables::<Numbers>(options, report) + &ttl_tables::<Names>(options, report);
+    if tables.is_empty() {
+        return Ok(());
+    }
+    report.block("ttl", &(method(options) + &tables))
+}
+
+fn ttl_tables<K: Stream>(options: &Options, report: &mut Report) -> String {
+    let mut tables = String::new();
+    for workload in ["95-5", "aside"].map(Workload::named) {
+        if !options.keys.allows(K::NAME) || !options.workloads.allows(workload.name) {
+            continue;
+        }
+        let mut entrants = Vec::new();
+        for plain in Entrant::chosen(options, workload.capacity) {
+            match with_ttl(&plain) {
+                Some(ours) if ours.is_ours() => {
+                    entrants.extend([
+                        plain,
+                        ours,
+                        ours.variant(OURS_COARSE, |s| s.coarse_clock = true),
+                    ]);
+                }
+                peer => entrants.extend(peer),
+            }
+        }
+        let threads = options.threads.clone().unwrap_or(vec![1, 2]);
+        let trial = Speed {
+            workload: &workload.prepare::<K>(),
+            threads: &threads,
+            round: options.round,
+        };
+        let measured = interleave(options, options.rounds, &entrants, &|e, emit| {
+            e.run(&trial, emit)
+        });
+        let race = Race {
+            workload,
+            threads,
+            measured,
+        };
+        tables += &race.table_against(K::NAME, OURS, "× no TTL");
+
+        for target in speed_targets() {
+            if (target.workload, target.against) == (workload.name, Against::MokaWithTtl)
+                && let Some((ratio, hits)) =
+                    race.compare([OURS_TTL, MOKA_TTL], target.threads, |a, b| a / b)
+            {
+                report.speed_target(target.for_keys(K::NAME), ratio, hits);
+            }
+        }
+        if (workload.name, K::NAME) == ("95-5", Numbers::NAME) {
+            report_cost(report, &race, OURS_TTL, Measure::TtlCost);
+            report_cost(report, &race, OURS_COARSE, Measure::CoarseTtlCost);
+        }
+    }
+    tables
+}
+
+pub(super) fn quotas(options: &Options, report: &mut Report) -> Result<(), String> {
+    let workload = Workload::named("aside");
+    let Some(plain) = Entrant::chosen(options, workload.capacity)
+        .into_iter()
+        .find(|e| e.name == OURS)
+    else {
+        return Ok(());
+    };
+    let fair_share = workload.capacity as u64 / AUTHORITIES;
+    let limited = |name, ceiling| {
+        plain.variant(name, |s| {
+            s.quota = Some(Ceilings {
+                authorities: AUTHORITIES,
+                ceiling,
+            })
+        })
+    };
+    let entrants = [
+        plain,
+        limited(LOOSE_QUOTAS, 2 * fair_share),
+        limited(TIGHT_QUOTAS, fair_share * 9 / 10),
+    ];
+
+    let threads = options.threads.clone().unwrap_or(vec![1, 2]);
+    let trial = Speed {
+        workload: &workload.prepare::<Numbers>(),
+        threads: &threads,
+        round: options.round,
+    };
+    let measured = interleave(options, options.rounds, &entrants, &|e, emit| {
+        e.run_with_quota(&trial, emit)
+    });
+    let race = Race {
+        workload,
+        threads,
+        measured,
+    };
+    report_cost(report, &race, LOOSE_QUOTAS, Measure::QuotaCost);
+    report.block(
+        "quota",
+        &(method(options) + &race.table_against(Numbers::NAME, OURS, "× no quotas")),
+    )
+}
+
+/// The share of its speed on 2 threads that plain rainbarrel loses as `variant`.
+fn report_cost(report: &mut Report, race: &Race, variant: &str, measure: Measure) {
+    if let Some((cost, hits)) = race.compare([variant, OURS], 2, |a, b| 100.0 * (1.0 - a / b)) {
+        report.speed_target(measure.target(), cost, hits);
+    }
+}

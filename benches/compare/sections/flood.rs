@@ -1,0 +1,126 @@
+//! One authority floods a cache that twenty others share.
+
+use crate::contenders::{Ceilings, Contender, Entrant, OURS, Settings, Trial};
+use crate::isolate::{Emit, discard};
+use crate::keys::{Numbers, Zipf};
+use crate::options::Options;
+use crate::report::{Bar, Chart, Panel, Report, Table, percent};
+use crate::rounds::{interleave, series_of};
+use crate::targets::Measure;
+use crate::workload::Tally;
+
+const CAPACITY: usize = 20_000;
+const TENANTS: u64 = 20;
+const KEYS_PER_TENANT: usize = 5_000;
+/// A key's authority is its remainder by this. The flooder is the last.
+const AUTHORITIES: u64 = TENANTS + 1;
+const FLOOD_KEYS: u64 = 10 * CAPACITY as u64;
+/// The flooder asks for each key this often in a row, so that its keys look popular.
+const REPEATS: u64 = 4;
+const TENANT_REQUESTS: usize = 200_000;
+const WITH_CEILING: &str = "rainbarrel, 10% ceiling";
+
+/// Emits the tenants' hit ratio alone in a cache of 90% the size, then under the flood.
+struct Flood {
+    tenant_keys: Vec<u64>,
+}
+
+impl Flood {
+    /// The tenants' hit ratio over the second half of their requests.
+    fn replay<C: Contender<Numbers>>(&self, settings: &Settings, flood_per_request: usize) -> f64 {
+        let cache = C::build(settings);
+        let request = |key: u64, tally: &mut Tally| {
+            if !tally.read::<Numbers>(cache.get(&key).as_ref()) {
+                cache.insert(&key);
+            }
+        };
+        let mut flood = (0..).map(|n| n / REPEATS % FLOOD_KEYS * AUTHORITIES + TENANTS);
+        let mut tenants = Tally::default();
+        for (index, &key) in self.tenant_keys.iter().enumerate() {
+            if index == TENANT_REQUESTS / 2 {
+                tenants = Tally::default();
+            }
+            request(key, &mut tenants);
+            flood
+                .by_ref()
+                .take(flood_per_request)
+                .for_each(|key| request(key, &mut Tally::default()));
+        }
+        discard(cache);
+        tenants.hit_percent()
+    }
+}
+
+impl Trial<Numbers> for Flood {
+    fn run<C: Contender<Numbers>>(&self, settings: &Settings, emit: Emit) {
+        let mut smaller = *settings;
+        smaller.capacity = CAPACITY * 9 / 10;
+        emit(self.replay::<C>(&smaller, 0));
+        emit(self.replay::<C>(settings, 9));
+    }
+}
+
+pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+    let (zipf, mut rng) = (Zipf::new(KEYS_PER_TENANT), fastrand::Rng::with_seed(3));
+    let tenant_key = |_| u64::from(zipf.draw(&mut rng)) * AUTHORITIES + rng.u64(..TENANTS);
+    let trial = Flood {
+        tenant_keys: (0..TENANT_REQUESTS).map(tenant_key).collect(),
+    };
+
+    let mut entrants = super::traces::strict_entrants(options, CAPACITY);
+    if let Some(ours) = entrants.iter().copied().find(|e: &Entrant| e.name == OURS) {
+        // The same ceiling for everyone: the cache is not told who will flood.
+        let quota = Ceilings {
+            authorities: AUTHORITIES,
+            ceiling: CAPACITY as u64 / 10,
+        };
+        entrants.insert(0, ours.variant(WITH_CEILING, |s| s.quota = Some(quota)));
+    }
+    let all = interleave(options, options.slow_rounds(), &entrants, &|e, emit| {
+        e.run_with_quota(&trial, emit)
+    });
+
+    let mut table = Table::new([
+        "Hit ratio of the others",
+        "Alone in 90% of the cache",
+        "Under the flood",
+        "Points lost",
+    ]);
+    for m in &all {
+        let lost = m
+            .median(0)
+            .and_then(|alone| Ok(format!("{:.1}", alone - m.median(1)?)));
+        table.labelled_row(
+            m.entrant.name,
+            [
+                m.cell(0, percent),
+                m.cell(1, percent),
+                lost.unwrap_or_default(),
+            ],
+        );
+    }
+    if let (Some(alone), Some(flooded)) = (
+        series_of(&all, WITH_CEILING, 0),
+        series_of(&all, WITH_CEILING, 1),
+    ) {
+        report.target(
+            Measure::Flood.target(),
+            alone.versus(&flooded, |a, b| a - b),
+        );
+    }
+    let bars = all.iter().map(|m| {
+        Bar::of(m, 1, |hits| {
+            format!("{} (alone: {})", percent(hits), m.cell(0, percent))
+        })
+    });
+    let chart = Chart {
+        title: "One source sends 90% of the requests".to_owned(),
+        subtitle: "Longer is better. \"Alone\" is without the flood, in a cache of 90% the size."
+            .to_owned(),
+        panels: vec![Panel {
+            title: "Hit ratio of the 20 other sources".to_owned(),
+            bars: bars.collect(),
+        }],
+    };
+    report.block("flood", &(report.chart("flood", &chart)? + &table.finish()))
+}

@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
+# Usage: benches/regenerate.sh TRACES [PART...]
+# TRACES is a folder of traces. The parts are compare, ops, zone_keys, sessions and namecache.
+set -euo pipefail
+
+traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
+shift
+[ $# -gt 0 ] || set -- compare ops zone_keys sessions namecache
+cd "$(dirname "$0")/.."
+
+bench() { cargo bench --quiet --features rains,tls "$@"; }
+
+# Runs a command, and only if it succeeds puts its output in the block called $1.
+splice() {
+    local name=$1 markdown
+    shift
+    markdown=$("$@")
+    bench --bench compare -- --splice "$name" <<<"$markdown"
+}
+
+# Turns criterion's "name time: [low unit estimate unit high unit]" into table rows.
+rows() {
+    awk -v note="$1" '
+        /^[a-z]/ { name = $1 }
+        /time: / { gsub(/[][]/, ""); n = NF
+                   printf "| `%s`%s | %.1f %s | %.1f to %.1f |\n", name, note, $(n-3), $(n-2), $(n-5), $(n-1) }'
+}
+
+ops() {
+    echo '| Operation | Time | 95% interval |'
+    echo '|---|--:|--:|'
+    bench --bench ops --features seize/fast-barrier -- --discard-baseline guard/seize | rows ', with `fast-barrier`' &&
+        bench --bench ops -- --discard-baseline | rows ''
+}
+
+for part; do
+    case $part in
+    compare) bench --bench compare -- --traces "$traces" --write ;;
+    ops) splice ops ops ;;
+    zone_keys | sessions) splice "$part" bench --bench "$part" ;;
+    namecache) splice namecache benches/namecache.sh ;;
+    *) echo "unknown part: $part" >&2 && exit 2 ;;
+    esac
+done
