@@ -1,0 +1,7 @@
+//! Runs the `rainbarrel` program as a user would.
+
+mod columns;
+mod errors;
+mod replay;
+mod support;
+mod text;
