@@ -42,6 +42,11 @@ impl<T> Takeable<T> {
         // SAFETY: the swap lets one caller in, ever.
         unsafe { (*self.value.get()).take() }
     }
+
+    /// Whether a caller has taken the value.
+    pub fn is_taken(&self) -> bool {
+        self.taken.load(Relaxed)
+    }
 }
 
 impl<T> fmt::Debug for Takeable<T> {
