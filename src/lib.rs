@@ -42,10 +42,14 @@
 
 mod cache;
 mod engine;
+#[cfg(any(feature = "rains", feature = "tls"))]
+mod peers;
 #[cfg(feature = "rains")]
 pub mod rains;
 mod raw;
 mod sync;
+#[cfg(feature = "tls")]
+pub mod tls;
 mod types;
 mod upkeep;
 

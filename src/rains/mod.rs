@@ -2,8 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+mod connection;
 mod domain;
 mod outcome;
 
+pub use connection::{CachedConnection, Connection, ConnectionCache};
 pub use domain::*;
 pub use outcome::{Inserted, Refusal};

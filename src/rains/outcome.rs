@@ -16,6 +16,8 @@ pub enum Inserted {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Refusal {
+    /// The connection is closed.
+    Closed,
     /// Its expiry or deadline has passed.
     Expired,
     /// It would never be valid while cached.
@@ -47,6 +49,7 @@ pub enum Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Closed => "the connection is closed",
             Self::Expired => "it has already expired",
             Self::EmptyWindow => "it would never be valid while cached",
             Self::NameTooLong => "its full name is too long",

@@ -2,4 +2,5 @@
 
 #![cfg(all(feature = "rains", not(rainbarrel_loom)))]
 
+mod connection;
 mod domain;

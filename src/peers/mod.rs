@@ -1,0 +1,243 @@
+//! Connections filed under their peers: what the TLS pool and the RAINS connection cache share.
+//!
+//! Each peer is one cache entry: an immutable [`Group`] that weighs as much as it has members.
+//! Every change replaces or removes the group in one step, so a member leaves in exactly one
+//! step, and whoever made that step closes it:
+//!
+//! - A step that *replaces* the group closes the members it left out, once `compute` has
+//!   returned. The closure may lose a race and run again, so it closes nothing itself.
+//! - A step that *removes* the group, for whatever cause, leaves its members to the listener.
+
+#![forbid(unsafe_code)]
+// Each of the two features uses only part of this module.
+#![cfg_attr(not(all(feature = "rains", feature = "tls")), allow(dead_code))]
+
+mod group;
+
+use std::hash::Hash;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::{Cache, EntryOptions, EntryRef, EvictionPolicy, Op, Outcome, Refusal, RemovalCause};
+use group::Group;
+
+/// A handle to a connection, over any transport.
+pub(crate) trait Link: Clone + Send + Sync + 'static {
+    /// Which connection this is a handle to.
+    fn id(&self) -> LinkId;
+
+    /// Whether either side has closed the connection.
+    fn is_closed(&self) -> bool;
+
+    /// Closes the connection, which the table has just dropped.
+    fn close(&self);
+}
+
+/// The address of a shared connection. No other can have it while a table holds this one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LinkId(usize);
+
+impl LinkId {
+    pub(crate) fn of<C: ?Sized>(connection: &C) -> Self {
+        Self(std::ptr::from_ref(connection).addr())
+    }
+}
+
+/// A bounded set of connections, found by peer. Dropping it closes them all.
+pub(crate) struct PeerTable<K: Hash + Eq + Send + Sync + 'static, L: Link> {
+    groups: Cache<K, Group<L>>,
+    max_per_peer: usize,
+}
+
+impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
+    pub(crate) fn new(name: &str, max_total: u64, max_per_peer: u64) -> Self {
+        let groups = Cache::builder()
+            .name(name)
+            .max_capacity(max_total)
+            // Probation would close new connections to keep old, idle ones.
+            .eviction_policy(EvictionPolicy::Clock)
+            .weigher(|_: &K, group: &Group<L>| group.weight())
+            .eviction_listener(|_: &K, group: &Group<L>, cause| {
+                if cause != RemovalCause::Replaced {
+                    group.iter().for_each(close);
+                }
+            })
+            .build();
+        let max_per_peer = max_per_peer.min(max_total).min(u32::MAX.into());
+        Self {
+            groups,
+            max_per_peer: usize::try_from(max_per_peer).unwrap_or(usize::MAX),
+        }
+    }
+
+    /// Adds a connection, and closes what has to make room for it: the peer's oldest if the peer
+    /// is at its limit or nobody else can give way, otherwise all those of a cold peer.
+    ///
+    /// Answers `Stored`, `Unchanged` for one that is there already, or `Refused`. A refused
+    /// connection is still the caller's to close.
+    pub(crate) fn insert(&self, peer: &K, link: &L, pinned: bool) -> Outcome {
+        match self.insert_within(self.max_per_peer, peer, link, pinned) {
+            Outcome::Refused(Refusal::FullOfPins) if self.groups.contains_key(peer) => {
+                self.insert_within(1, peer, link, pinned)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Adds a connection, in exchange for the peer's oldest if it has `limit` or more.
+    fn insert_within(&self, limit: usize, peer: &K, link: &L, pinned: bool) -> Outcome {
+        let mut displaced = None;
+        let outcome = self.groups.compute(peer.clone(), |entry| {
+            displaced = None;
+            let mut group = entry.map_or_else(Group::new, |entry| entry.value().clone());
+            if group.get(link.id()).is_some() {
+                return Op::Keep;
+            }
+            if group.len() >= limit {
+                displaced = group.pop_oldest();
+            }
+            group.push(link.clone());
+            Op::PutWith(group, EntryOptions::new().pinned(pinned))
+        });
+        match outcome {
+            Outcome::Stored | Outcome::Replaced => {
+                if outcome == Outcome::Replaced {
+                    self.touch(peer);
+                }
+                displaced.iter().for_each(close);
+                Outcome::Stored
+            }
+            other => other,
+        }
+    }
+
+    /// Counts a use of the peer.
+    pub(crate) fn touch(&self, peer: &K) {
+        self.groups.view().get(peer);
+    }
+
+    /// The peer's open connections, oldest first. Counts as a use of the peer.
+    pub(crate) fn open(&self, peer: &K) -> Vec<L> {
+        // `is_closed` may be slow, so it runs on a clone of the group and not under a view.
+        let group = self.groups.get(peer);
+        group
+            .iter()
+            .flat_map(Group::iter)
+            .filter(|link| !link.is_closed())
+            .cloned()
+            .collect()
+    }
+
+    /// Swaps the handle kept for one connection. False if the connection is not in the table.
+    pub(crate) fn update(&self, peer: &K, id: LinkId, change: impl Fn(&L) -> L) -> bool {
+        let outcome = self.groups.compute(peer.clone(), |entry| {
+            let Some(entry) = entry else { return Op::Keep };
+            let Some(link) = entry.value().get(id) else {
+                return Op::Keep;
+            };
+            let mut group = entry.value().clone();
+            group.replace(change(link));
+            put_back(entry, group)
+        });
+        outcome == Outcome::Replaced
+    }
+
+    /// Removes and closes those of `ids` that the peer has, and says how many that was.
+    pub(crate) fn remove(&self, peer: &K, ids: &[LinkId]) -> usize {
+        let mut dropped = Vec::new();
+        let outcome = self.groups.compute(peer.clone(), |entry| {
+            dropped.clear();
+            let Some(entry) = entry else { return Op::Keep };
+            let mut group = entry.value().clone();
+            dropped.extend(ids.iter().filter_map(|&id| group.remove(id)));
+            match (dropped.len(), group.len()) {
+                (0, _) => Op::Keep,
+                (_, 0) => Op::Remove,
+                _ => put_back(entry, group),
+            }
+        });
+        match outcome {
+            Outcome::Replaced => dropped.iter().for_each(close),
+            Outcome::Removed => {}
+            _ => return 0,
+        }
+        dropped.len()
+    }
+
+    /// Removes and closes all connections of a peer, and says how many there were.
+    pub(crate) fn remove_peer(&self, peer: &K) -> usize {
+        self.groups
+            .remove_with(peer, |_, group| group.len())
+            .unwrap_or(0)
+    }
+
+    /// Removes the peer's closed connections, and says how many there were.
+    pub(crate) fn sweep_peer(&self, peer: &K) -> usize {
+        self.groups
+            .peek(peer)
+            .map_or(0, |group| self.remove_closed(peer, &group))
+    }
+
+    /// Removes every closed connection, and says how many there were.
+    pub(crate) fn sweep(&self) -> usize {
+        let groups: Vec<_> = self.groups.iter().collect();
+        let removed = groups
+            .into_iter()
+            .map(|(peer, group)| self.remove_closed(&peer, &group))
+            .sum();
+        self.run_pending_tasks();
+        removed
+    }
+
+    /// `seen` keeps its members alive, so that their ids cannot pass to newer connections.
+    fn remove_closed(&self, peer: &K, seen: &Group<L>) -> usize {
+        let closed: Vec<_> = seen
+            .iter()
+            .filter(|link| link.is_closed())
+            .map(Link::id)
+            .collect();
+        if closed.is_empty() {
+            0
+        } else {
+            self.remove(peer, &closed)
+        }
+    }
+
+    /// Removes and closes every connection.
+    pub(crate) fn close_all(&self) {
+        self.groups.invalidate_all();
+    }
+
+    /// Lets go of the handles of connections that have been removed.
+    pub(crate) fn run_pending_tasks(&self) {
+        self.groups.run_pending_tasks();
+    }
+
+    pub(crate) fn connection_count(&self) -> u64 {
+        self.groups.weighted_size()
+    }
+
+    pub(crate) fn pinned_count(&self) -> u64 {
+        self.groups.stats().pinned_weight
+    }
+
+    pub(crate) fn peer_count(&self) -> u64 {
+        self.groups.entry_count()
+    }
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, L: Link> Drop for PeerTable<K, L> {
+    fn drop(&mut self) {
+        self.groups.invalidate_all();
+    }
+}
+
+fn put_back<K, L: Link>(entry: EntryRef<'_, K, Group<L>>, group: Group<L>) -> Op<Group<L>> {
+    Op::PutWith(group, EntryOptions::new().pinned(entry.is_pinned()))
+}
+
+/// A `close` that panics must not leave the rest of its group open.
+fn close<L: Link>(link: &L) {
+    if catch_unwind(AssertUnwindSafe(|| link.close())).is_err() {
+        tracing::error!("closing a connection panicked");
+    }
+}

@@ -1,0 +1,13 @@
+//! The pool and the session stores, on loopback sockets with certificates made on the spot.
+
+#![cfg(all(feature = "tls", not(rainbarrel_loom)))]
+
+mod accepting;
+mod closing;
+mod dialling;
+mod field_reports;
+mod limits;
+mod openssl;
+mod sessions;
+mod support;
+mod traffic;
