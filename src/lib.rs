@@ -57,6 +57,12 @@ pub use cache::{
     Cache, CacheBuilder, EntryRef, Iter, QuotaCache, Refresh, Served, View, WeakCache,
 };
 pub use raw::Takeable;
+#[cfg(rainbarrel_loom)]
+#[doc(hidden)]
+pub use sync::model;
+#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+#[doc(hidden)]
+pub use sync::steps;
 pub use types::{
     Alarm, AlarmKind, Clock, CoarseClock, ConfigError, DefaultHashBuilder, DefaultHasher,
     EntryOptions, EvictionPolicy, ManualClock, MonotonicClock, NoAuthority, Op, Outcome,

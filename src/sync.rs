@@ -1,19 +1,29 @@
-//! The atomics that the engine is written against: the standard ones, or loom's in a model.
+//! The atomics that the engine is written against: the standard ones, loom's in a model, or in a
+//! checking build ones at which a test can stop a thread.
 
 #![forbid(unsafe_code)]
 
 #[cfg(rainbarrel_loom)]
-pub(crate) use loom::sync::atomic::{
-    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence,
-};
+pub mod model;
 #[cfg(rainbarrel_loom)]
-pub(crate) use loom::thread;
-#[cfg(not(rainbarrel_loom))]
-pub(crate) use std::sync::atomic::{
-    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence,
+mod modelled;
+#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+pub mod steps;
+
+#[cfg(rainbarrel_loom)]
+use modelled as atomic;
+#[cfg(not(any(rainbarrel_loom, rainbarrel_check)))]
+use std::sync::atomic;
+#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+use steps as atomic;
+
+pub(crate) use atomic::{
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize,
 };
 #[cfg(not(rainbarrel_loom))]
-pub(crate) use std::thread;
+pub(crate) use {atomic_waker::AtomicWaker, std::sync::atomic::fence, std::thread};
+#[cfg(rainbarrel_loom)]
+pub(crate) use {loom::sync::atomic::fence, loom::thread, modelled::AtomicWaker};
 
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 

@@ -5,9 +5,8 @@
 
 use super::{Authority, Entry, Freshness, Spot, Writer};
 use crate::raw::{OnceBox, Stack, contain, thread_token};
-use crate::sync::{AtomicU64, Relaxed};
+use crate::sync::{AtomicU64, AtomicWaker, Relaxed};
 use crate::types::RemovalCause;
-use atomic_waker::AtomicWaker;
 use std::any::Any;
 use std::sync::Arc;
 use std::task::Poll;

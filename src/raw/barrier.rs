@@ -18,7 +18,10 @@ mod system {
     }
 }
 
-#[cfg(not(all(target_os = "linux", not(any(rainbarrel_loom, miri)))))]
+#[cfg(rainbarrel_loom)]
+use crate::sync::model::membarrier as system;
+
+#[cfg(all(any(not(target_os = "linux"), miri), not(rainbarrel_loom)))]
 mod system {
     pub(super) fn register() -> bool {
         false
@@ -45,6 +48,14 @@ impl Barrier {
         } else {
             Self::Symmetric
         }
+    }
+
+    /// Marks the point in a reader at which [`Self::across_threads`] acts. It emits no instruction.
+    #[inline(always)]
+    pub(super) fn reader_side() {
+        std::sync::atomic::compiler_fence(SeqCst);
+        #[cfg(rainbarrel_loom)]
+        system::pass(super::thread_id::current().offset());
     }
 
     /// Acts as a `SeqCst` fence here and at the point where each other thread enters a guard.

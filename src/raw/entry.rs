@@ -33,7 +33,9 @@ impl<'g, T: Schema> Entry<'g, T> {
     #[inline]
     pub(super) fn fields(self) -> &'g Node<T> {
         // SAFETY: the guard keeps the node from being freed (rule 4).
-        unsafe { self.node.as_ref() }
+        let node = unsafe { self.node.as_ref() };
+        node.tripwire.touch();
+        node
     }
 
     #[inline]

@@ -14,7 +14,6 @@ use super::barrier::Barrier;
 use crate::sync::{AcqRel, Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, fence};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
-use std::sync::atomic::compiler_fence;
 
 /// One thread's standing. Only `asleep_at` is written by others.
 pub(super) struct Presence {
@@ -87,7 +86,7 @@ impl Epochs {
         // `Relaxed` and the compiler fence pair with the barrier in `put_to_sleep`: either that
         // thread sees this store, or the load below sees the epoch it raised.
         presence.depth.store(depth + 1, Relaxed);
-        compiler_fence(SeqCst);
+        Barrier::reader_side();
         if self.current.load(Relaxed) != presence.expected.get() && depth == 0 {
             self.catch_up(presence);
         }

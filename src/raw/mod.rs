@@ -32,6 +32,7 @@ mod stack;
 mod swap;
 mod takeable;
 mod thread_id;
+mod tripwire;
 
 pub(crate) use entry::{Draft, Entry, Unlinked};
 pub(crate) use garbage::ReclaimLimits;

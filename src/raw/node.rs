@@ -1,6 +1,7 @@
 //! A node's memory: a 16-byte header, the key, the value, and only the extra words it needs.
 
 use super::link::LinkCell;
+use super::tripwire::{self, Tripwire};
 use super::{Schema, contain};
 use crate::sync::{AtomicI64, AtomicU8, CHECKING};
 use std::alloc::{self, Layout};
@@ -99,6 +100,7 @@ pub(super) struct Node<T: Schema> {
     pub(super) uses: AtomicU8,
     pub(super) area: AtomicU8,
     pub(super) indexed: AtomicU8,
+    pub(super) tripwire: Tripwire,
     pub(super) key: T::Key,
     pub(super) value: MaybeUninit<T::Value>,
     words: [Word; 0],
@@ -138,6 +140,7 @@ impl<T: Schema> Node<T> {
             uses: AtomicU8::new(0),
             area: AtomicU8::new(0),
             indexed: AtomicU8::new(0),
+            tripwire: Tripwire::new(),
             key,
             value,
             words: [],
@@ -197,6 +200,8 @@ impl<T: Schema> Node<T> {
     /// The node is not freed during `'a`.
     #[inline]
     pub(super) unsafe fn word<'a>(node: NonNull<Self>, bit: u8) -> Option<&'a Word> {
+        // SAFETY: the caller's promise.
+        unsafe { &(*node.as_ptr()).tripwire }.touch();
         // SAFETY: the caller's promise.
         let shape = unsafe { (*node.as_ptr()).shape };
         // SAFETY: `create` wrote one word for each bit, in the order of the bits.
@@ -291,6 +296,8 @@ impl<T: Schema> Node<T> {
             let attachment = unsafe { Arc::from_raw(word.pointer.cast::<T::Attachment>()) };
             contain("a loaded value's Drop", || drop(attachment));
         }
+        // SAFETY: the node is still allocated.
+        unsafe { &(*node.as_ptr()).tripwire }.arm();
         // SAFETY: the key is read once, as the memory is given up next.
         let key = unsafe { (&raw const (*node.as_ptr()).key).read() };
         // SAFETY: the memory was allocated for this shape, and holds nothing now.
@@ -333,7 +340,7 @@ impl Pool {
     unsafe fn give<T: Schema>(&self, memory: NonNull<u8>, words: usize) {
         if self.lengths[words].get() >= self.limit {
             // SAFETY: the caller's promise.
-            return unsafe { alloc::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
+            return unsafe { tripwire::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
         }
         // SAFETY: the memory is unused, and large and aligned enough for a pointer.
         unsafe {
