@@ -42,6 +42,8 @@
 
 mod cache;
 mod engine;
+#[cfg(feature = "namecache")]
+pub mod namecache;
 #[cfg(any(feature = "rains", feature = "tls"))]
 mod peers;
 #[cfg(feature = "rains")]

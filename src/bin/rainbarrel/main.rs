@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod namecache;
 mod replay;
 mod trace;
 
@@ -23,11 +24,17 @@ struct Cli {
 enum Command {
     /// Replay a trace of requests, to see how big a cache must be and how fast it goes
     Replay(replay::Args),
+    /// Look a block up in a NAMECACHE service; the exit status is 3 if there is none
+    Get(namecache::GetArgs),
+    /// Store blocks in a NAMECACHE service, and print their queries
+    Put(namecache::PutArgs),
 }
 
 fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Replay(args) => replay::run(&args),
+        Command::Get(args) => return namecache::get(&args),
+        Command::Put(args) => return namecache::put(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,0 +1,94 @@
+//! A counting Bloom filter over the queries that have a row, so that a miss needs no SQL.
+
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::namecache::Query;
+
+/// The smallest row takes about 210 bytes of file, so a full one has at least 6 counters for each
+/// row, and at most 6 misses in 100 have to wait for the database's lock.
+const FILE_BYTES_PER_COUNTER: u64 = 32;
+const MAX_COUNTERS: u64 = 64 << 20;
+const COUNTERS_PER_QUERY: u64 = 3;
+
+/// Any thread may ask, but only the holder of the database's lock adds and removes.
+///
+/// All accesses are `Relaxed`. A counter publishes no other data, and a lookup that is ordered
+/// after a store, by whatever means, sees that store's counts or later ones.
+pub(super) struct Presence {
+    counters: Box<[AtomicU8]>,
+    /// Keyed at random, because strangers choose the queries.
+    hasher: ahash::RandomState,
+}
+
+impl Presence {
+    pub(super) fn for_file_of(bytes: u64) -> Self {
+        let count = (bytes / FILE_BYTES_PER_COUNTER).clamp(1, MAX_COUNTERS) as usize;
+        // A page at a time, or an unoptimised build spends long on this.
+        let pages = (0..count.div_ceil(4096)).map(|_| [const { AtomicU8::new(0) }; 4096]);
+        let counters = pages.collect::<Vec<_>>().into_flattened().into();
+        Self {
+            counters,
+            hasher: ahash::RandomState::new(),
+        }
+    }
+
+    pub(super) fn may_contain(&self, query: &Query) -> bool {
+        self.counters_of(query)
+            .all(|counter| counter.load(Relaxed) > 0)
+    }
+
+    pub(super) fn add(&self, query: &Query) {
+        for counter in self.counters_of(query) {
+            counter.store(counter.load(Relaxed).saturating_add(1), Relaxed);
+        }
+    }
+
+    pub(super) fn remove(&self, query: &Query) {
+        for counter in self.counters_of(query) {
+            // A counter that has reached the top has lost count, and stays there.
+            let count = counter.load(Relaxed);
+            if count < u8::MAX {
+                counter.store(count.saturating_sub(1), Relaxed);
+            }
+        }
+    }
+
+    fn counters_of(&self, query: &Query) -> impl Iterator<Item = &AtomicU8> {
+        let hash = self.hasher.hash_one(query);
+        let (start, stride) = (hash >> 32, hash & 0xffff_ffff);
+        let count = self.counters.len() as u64;
+        (0..COUNTERS_PER_QUERY)
+            .map(move |n| &self.counters[((start + n * stride) % count) as usize])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn query(number: u32) -> Query {
+        let mut hash = [0; 64];
+        hash[..4].copy_from_slice(&number.to_be_bytes());
+        hash.into()
+    }
+
+    #[test]
+    fn it_keeps_what_is_there_and_forgets_most_of_what_has_left() {
+        let presence = Presence::for_file_of(1 << 20);
+        (0..6000).for_each(|number| presence.add(&query(number)));
+        (3000..6000).for_each(|number| presence.remove(&query(number)));
+        assert!((0..3000).all(|number| presence.may_contain(&query(number))));
+        let wrong = (3000..6000)
+            .filter(|&number| presence.may_contain(&query(number)))
+            .count();
+        assert!(wrong < 300, "{wrong} false positives");
+    }
+
+    #[test]
+    fn a_counter_that_overflowed_never_reaches_zero() {
+        let presence = Presence::for_file_of(1 << 20);
+        (0..300).for_each(|_| presence.add(&query(1)));
+        (0..299).for_each(|_| presence.remove(&query(1)));
+        assert!(presence.may_contain(&query(1)));
+    }
+}
