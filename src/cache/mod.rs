@@ -199,6 +199,20 @@ where
     }
 }
 
+#[cfg(rainbarrel_check)]
+impl<K, V, S, A> Cache<K, V, S, A>
+where
+    K: Hash + Eq,
+    S: BuildHasher,
+    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+{
+    /// Frees all removed entries, then walks the whole cache and panics at the first broken
+    /// invariant. No call may be running and no view open. Only under `--cfg rainbarrel_check`.
+    pub fn validate(&self) {
+        self.engine().validate(|key| self.inner.hash(key));
+    }
+}
+
 impl<K, V, S, A: crate::engine::Authority> Inner<K, V, S, A> {
     fn run_pending_tasks(&self, ring: bool) {
         self.engine.run_pending_tasks(ring);

@@ -123,6 +123,17 @@ impl Account {
         }
     }
 
+    /// Entries, weight, pinned weight and protected weight, for the validator.
+    #[cfg(rainbarrel_check)]
+    pub(super) fn unclamped(&self) -> [i64; 4] {
+        [
+            self.entries() as i64,
+            self.weight.load(SeqCst),
+            self.pinned() as i64,
+            self.protected() as i64,
+        ]
+    }
+
     pub(super) fn own_quota(&self) -> Option<&SharedQuota> {
         self.own_quota
             .get()

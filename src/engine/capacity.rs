@@ -134,6 +134,18 @@ impl Capacity {
         }
     }
 
+    /// Entries, weight, pinned weight and protected weight, for the validator.
+    #[cfg(rainbarrel_check)]
+    pub(super) fn unclamped(&self) -> [i64; 4] {
+        assert_eq!(self.shrinking.load(SeqCst), 0, "calls that are shrinking");
+        [
+            self.counts.entries.load(SeqCst),
+            self.counts.weight.load(SeqCst),
+            self.pinned() as i64,
+            self.reserved.protected.load(SeqCst),
+        ]
+    }
+
     pub(super) fn protect(&self, change: i64) {
         self.reserved.protected.fetch_add(change, SeqCst);
     }

@@ -130,6 +130,12 @@ impl<K, V, A> Ledger<K, V, A> {
         self.accounts.enter().leave().collect();
     }
 
+    #[cfg(rainbarrel_check)]
+    pub(super) fn validate_map(&self) {
+        let linked = self.accounts.validate() as i64;
+        assert_eq!(self.counts.1.load(Relaxed), linked, "open accounts");
+    }
+
     pub(super) fn collect_all(&self) {
         self.accounts.enter().leave().collect_all();
     }

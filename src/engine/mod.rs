@@ -21,6 +21,8 @@ mod quotas;
 mod reserve;
 mod settings;
 mod store;
+#[cfg(rainbarrel_check)]
+mod validate;
 mod writer;
 
 pub(crate) use commit::Commit;

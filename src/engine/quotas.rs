@@ -35,7 +35,7 @@ impl<A> Charge<'_, A> {
 }
 
 /// Names an entry in its account's queue without keeping it alive.
-fn ticket<K, V, A>(entry: Entry<'_, K, V, A>) -> Option<NonZeroU64> {
+pub(super) fn ticket<K, V, A>(entry: Entry<'_, K, V, A>) -> Option<NonZeroU64> {
     NonZeroU64::new(u64::from(entry.hash()) << 32 | u64::from(entry.owner()?.1))
 }
 

@@ -33,6 +33,8 @@ mod swap;
 mod takeable;
 mod thread_id;
 mod tripwire;
+#[cfg(rainbarrel_check)]
+mod validate;
 
 pub(crate) use entry::{Draft, Entry, Unlinked};
 pub(crate) use garbage::ReclaimLimits;

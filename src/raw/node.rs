@@ -129,6 +129,8 @@ impl<T: Schema> Node<T> {
         };
         shape |= attributes.shape() | attachment.as_ref().map_or(0, |_| shape::ATTACHED);
         let words = word_count(shape);
+        #[cfg(rainbarrel_check)]
+        pool.balance.add(1);
         let node = pool
             .take(words)
             .unwrap_or_else(|| Self::allocate(words))
@@ -312,6 +314,9 @@ pub(super) struct Pool {
     heads: [Cell<Option<NonNull<u8>>>; MAX_WORDS + 1],
     lengths: [Cell<u32>; MAX_WORDS + 1],
     limit: u32,
+    /// Nodes made less nodes freed by this thread, for the validator.
+    #[cfg(rainbarrel_check)]
+    pub(super) balance: crate::sync::Tally,
 }
 
 impl Pool {
@@ -338,6 +343,8 @@ impl Pool {
     /// `memory` is unused, and was allocated for a `Node<T>` with this many words.
     #[inline]
     unsafe fn give<T: Schema>(&self, memory: NonNull<u8>, words: usize) {
+        #[cfg(rainbarrel_check)]
+        self.balance.add(u64::MAX);
         if self.lengths[words].get() >= self.limit {
             // SAFETY: the caller's promise.
             return unsafe { tripwire::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };

@@ -6,6 +6,9 @@
 //! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
 //! stops hides nothing.
 
+#[cfg(rainbarrel_check)]
+mod validate;
+
 use super::tickets::{Ticket, Tickets};
 use crate::raw::{HashRange, OnceBox, Swap, zeroed_slice};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};

@@ -38,6 +38,11 @@ impl Tickets {
         self.0.remove(&ticket.key());
     }
 
+    #[cfg(rainbarrel_check)]
+    pub(super) fn all(&self) -> Vec<Arc<Ticket>> {
+        self.0.iter().map(|each| Arc::clone(each.value())).collect()
+    }
+
     pub(super) fn first(&self) -> Option<Arc<Ticket>> {
         crate::sync::fence(crate::sync::SeqCst);
         self.0.front().map(|first| Arc::clone(first.value()))
@@ -60,6 +65,11 @@ impl Tickets {
 
     pub(super) fn remove(&self, ticket: &Ticket) {
         self.0.lock().unwrap().remove(&ticket.key());
+    }
+
+    #[cfg(rainbarrel_check)]
+    pub(super) fn all(&self) -> Vec<Arc<Ticket>> {
+        self.0.lock().unwrap().values().cloned().collect()
     }
 
     pub(super) fn first(&self) -> Option<Arc<Ticket>> {

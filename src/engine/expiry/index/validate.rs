@@ -1,0 +1,81 @@
+//! Checks the expiry index against the entries. Only in checking builds.
+
+use super::{CHUNK_BITS, Index, Segment, Ticket};
+use crate::engine::{Engine, Entry};
+use crate::sync::SeqCst;
+use crate::types::NEVER;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+/// Races can leave a few tickets that no chunk refers to. They go when they fall due.
+const STRAYS: usize = 32;
+
+impl Index {
+    pub(in crate::engine) fn validate<K, V, A>(
+        &self,
+        engine: &Engine<K, V, A>,
+        entries: &[Entry<'_, K, V, A>],
+    ) {
+        assert!(
+            self.depth() + CHUNK_BITS >= engine.map.depth(),
+            "chunks have not been split as the table grew"
+        );
+        // The earliest ticket of each segment, depth and chunk.
+        let mut due = HashMap::new();
+        for segment in self.segments.get().iter().flat_map(|all| &all.list) {
+            for ticket in self.validate_segment(segment) {
+                let chunk = ticket.range.start >> (32 - ticket.depth);
+                due.entry((ticket.range.segment, ticket.depth, chunk))
+                    .or_insert(ticket.deadline);
+            }
+        }
+        for entry in entries {
+            let reap_time = match entry.deadline().map(|word| word.load(SeqCst).abs()) {
+                None => NEVER,
+                // The entry is past serving, and has forgotten since when.
+                Some(0) => NEVER - 1,
+                Some(deadline) => deadline.saturating_add(engine.lifetimes.stale_window),
+            };
+            let segment = engine.map.segment_of(entry.hash());
+            let covered_from = (0..=self.depth())
+                .filter_map(|depth| {
+                    due.get(&(segment, depth, u64::from(entry.hash()) >> (32 - depth)))
+                })
+                .fold(NEVER, |first, &deadline| first.min(deadline));
+            assert!(
+                covered_from <= reap_time,
+                "an entry expires at {reap_time}, and its first ticket is due at {covered_from}"
+            );
+        }
+    }
+
+    /// Returns the segment's tickets, earliest first.
+    fn validate_segment(&self, segment: &Segment) -> Vec<Arc<Ticket>> {
+        let tickets = segment.tickets.all();
+        let first = tickets.first().map_or(NEVER, |ticket| ticket.deadline);
+        assert!(
+            self.earliest.get() <= first && segment.earliest.get() <= first,
+            "a ticket is due before the time at which reapers would look"
+        );
+        assert!(
+            tickets.iter().all(|ticket| !ticket.claimed.load(SeqCst)),
+            "a ticket has outlived its scan"
+        );
+        assert!(
+            tickets.len() <= (2 << self.depth()) + STRAYS,
+            "{} tickets for 2^{} chunks",
+            tickets.len(),
+            self.depth()
+        );
+        let listed: HashSet<_> = tickets.iter().map(|ticket| ticket.serial).collect();
+        let is_honoured =
+            |ticket: &Arc<Ticket>| listed.contains(&ticket.serial) || ticket.claimed.load(SeqCst);
+        for chunk in segment.chunks.iter().filter_map(|all| all.get()).flatten() {
+            assert!(
+                chunk.with(|ticket| ticket.is_none_or(is_honoured)),
+                "a chunk relies on a ticket that reapers cannot find"
+            );
+        }
+        tickets
+    }
+}
