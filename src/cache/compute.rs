@@ -67,7 +67,7 @@ where
                     (Op::Amend(options), Some(entry)) => Self::redraft(writer, entry, key, options),
                 };
                 let overtaken = || spot.entry().is_some_and(|entry| !entry.is_linked());
-                key = match drafted.map(|draft| writer.commit(spot, draft)) {
+                key = match drafted.map(|draft| writer.commit(spot, draft, fresh.is_some())) {
                     Ok(Commit::Done(outcome)) => return outcome,
                     Ok(Commit::Retry(draft)) => draft.into_key(),
                     Ok(Commit::Refused(draft, _)) if overtaken() => draft.into_key(),

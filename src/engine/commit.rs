@@ -14,11 +14,15 @@ pub(crate) enum Commit<'g, K, V, A> {
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// Puts `draft` at `spot` and brings the cache back within its limits.
+    ///
+    /// `was_fresh` is how the caller judged the entry at `spot`. Another thread may see it expire
+    /// at any moment, and a value that `compute` built on must not also be reported as expired.
     #[inline(always)]
     pub(crate) fn commit(
         &self,
         spot: Spot<'g, K, V, A>,
         draft: Draft<'g, K, V, A>,
+        was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         let engine = self.engine;
         let ordinary = engine.ledger.is_none()
@@ -27,10 +31,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             && !engine.map.backlog_looks_full()
             && spot.entry().is_none_or(|old| !old.is_pinned());
         if !ordinary {
-            return self.commit_with_reservation(spot, draft);
+            return self.commit_with_reservation(spot, draft, was_fresh);
         }
         let old = spot.entry().filter(|old| !old.is_vacant());
-        let was_fresh = old.is_some_and(|old| self.is_fresh(old));
         if old.is_none() {
             engine.policy.prefetch_ghost(draft.hash());
         }

@@ -42,10 +42,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         &self,
         spot: Spot<'g, K, V, A>,
         mut draft: Draft<'g, K, V, A>,
+        was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         let (engine, capacity) = (self.engine, &self.engine.capacity);
         let old = spot.entry().filter(|old| !old.is_vacant());
-        let was_fresh = old.is_some_and(|old| self.is_fresh(old));
         let (load, old_load) = (
             Load::new(draft.weight(), draft.is_pinned()),
             old.map(Load::of).unwrap_or_default(),

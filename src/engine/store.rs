@@ -72,7 +72,8 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
             if !self.holds(condition, spot.entry()) {
                 return Outcome::Unchanged;
             }
-            draft = match self.commit(spot, draft) {
+            let was_fresh = spot.entry().is_some_and(|old| self.is_fresh(old));
+            draft = match self.commit(spot, draft, was_fresh) {
                 Commit::Done(outcome) => return outcome,
                 Commit::Retry(draft) => draft,
                 Commit::Refused(draft, refusal) => {
