@@ -13,6 +13,7 @@ mod load;
 mod metrics;
 mod read;
 mod remove;
+mod reprieve;
 mod stale;
 mod view;
 mod write;
