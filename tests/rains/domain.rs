@@ -4,9 +4,7 @@ use std::collections::HashSet;
 
 use rainbarrel::rains::*;
 
-fn name(text: &str) -> Name {
-    text.parse().unwrap()
-}
+use crate::sections::{name, window};
 
 /// DOM-1
 #[test]
@@ -27,7 +25,6 @@ fn dom_2_known_algorithms_have_key_lengths() {
 /// DOM-5
 #[test]
 fn dom_5_windows_are_half_open() {
-    let window = |since, until| Validity::new(UnixTime(since), UnixTime(until));
     let valid = [9, 10, 19, 20].map(|now| window(10, 20).contains(UnixTime(now)));
     assert_eq!(valid, [false, true, true, false]);
     assert!(window(10, 20).overlaps(window(19, 30)));

@@ -128,6 +128,16 @@ impl TypeSet {
         let all = ObjectType::ALL.into_iter();
         all.filter(move |&member| self.contains(member))
     }
+
+    /// As what a section carries. Bit 0 is no type's, and lets an empty set answer "any".
+    pub(crate) fn carried_bits(self) -> u32 {
+        self.0 | 1
+    }
+
+    /// As what a question wants. It meets the `carried_bits` of each section that answers it.
+    pub(crate) fn wanted_bits(self) -> u32 {
+        if self == Self::ANY { u32::MAX } else { self.0 }
+    }
 }
 
 impl From<ObjectType> for TypeSet {

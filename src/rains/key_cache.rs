@@ -1,0 +1,270 @@
+//! The zone key, extra key and infrastructure key caches.
+
+use std::cmp::{Ordering, Reverse};
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::config::alarm_or_default;
+use super::event::Reporter;
+use super::key::sealed::Number;
+use super::store::{
+    Departure, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Place, Victims,
+    everywhere,
+};
+use super::upkeep::upkeep_methods;
+use super::{
+    Algorithm, Assertion, CacheKind, Config, ConfigError, Context, Environment, Event, Inserted,
+    KeyPhase, KeySlot, KeySpace, Name, Pinning, ProvenKey, PublicKey, Refusal, Selector, UnixTime,
+    Validity,
+};
+
+/// Which of the three key caches a [`KeyCache`] is.
+pub trait KeyRole: sealed::Settings + Send + Sync + 'static {
+    /// The last part of its slots.
+    type Selector: Selector;
+}
+
+mod sealed {
+    use super::{CacheKind, Config};
+
+    pub trait Settings {
+        const CACHE: CacheKind;
+
+        /// The maximum, the alarm threshold and the limit per authority.
+        fn settings(config: &Config) -> (u64, Option<u64>, u64);
+    }
+}
+
+macro_rules! key_role {
+    ($(#[$doc:meta])* $role:ident by $selector:ty: $maximum:ident, $alarm:ident, $each:ident) => {
+        $(#[$doc])*
+        #[derive(Debug)]
+        #[non_exhaustive]
+        pub struct $role;
+
+        impl KeyRole for $role {
+            type Selector = $selector;
+        }
+
+        impl sealed::Settings for $role {
+            const CACHE: CacheKind = CacheKind::$role;
+
+            fn settings(config: &Config) -> (u64, Option<u64>, u64) {
+                (config.$maximum, config.$alarm, config.$each)
+            }
+        }
+    };
+}
+
+key_role! {
+    /// The role of a [`ZoneKeyCache`].
+    ZoneKeys by KeyPhase: zone_keys, zone_key_alarm, zone_keys_per_zone
+}
+key_role! {
+    /// The role of an [`ExtraKeyCache`].
+    ExtraKeys by KeySpace: extra_keys, extra_key_alarm, extra_keys_per_zone
+}
+key_role! {
+    /// The role of an [`InfraKeyCache`].
+    InfraKeys by KeyPhase: infra_keys, infra_key_alarm, infra_keys_per_server
+}
+
+/// The keys of the delegation chain.
+pub type ZoneKeyCache<A> = KeyCache<A, ZoneKeys>;
+/// The keys that sign a zone's assertions outside the delegation chain.
+pub type ExtraKeyCache<A> = KeyCache<A, ExtraKeys>;
+/// The keys with which servers sign whole messages.
+pub type InfraKeyCache<A> = KeyCache<A, InfraKeys>;
+
+type Slot<R> = KeySlot<<R as KeyRole>::Selector>;
+type SharedKey<A, R> = Arc<ProvenKey<A, <R as KeyRole>::Selector>>;
+
+/// Public keys by [`KeySlot`], each with the assertion `A` that proves it.
+///
+/// A full cache evicts one unpinned key: from the least recently used slot, the one that expires
+/// first.
+pub struct KeyCache<A: Assertion, R: KeyRole> {
+    groups: Groups<Slots<A, R>>,
+    per_authority: u64,
+}
+
+upkeep_methods!(KeyCache<A: Assertion, R: KeyRole>, "keys");
+
+impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
+    /// An empty cache.
+    pub fn new(config: &Config, environment: &Environment) -> Result<Self, ConfigError> {
+        config.validate()?;
+        let (maximum, alarm, per_authority) = R::settings(config);
+        let slots = Slots {
+            by_zone: NameIndex::new(),
+            reporter: environment.reporter(),
+            assertion: PhantomData,
+        };
+        let limits = Limits::new(R::CACHE, maximum, alarm_or_default(alarm, maximum));
+        Ok(Self {
+            groups: Groups::new(slots, limits, environment),
+            per_authority,
+        })
+    }
+
+    /// Stores `key` under the full name and the context of `assertion`, which proves it.
+    ///
+    /// A key with the same bytes and the same `since` as a cached one is that key.
+    pub fn insert(
+        &self,
+        key: PublicKey<R::Selector>,
+        assertion: Arc<A>,
+        pinning: Pinning,
+    ) -> Result<Inserted, Refusal> {
+        let slot = Self::slot_of(&key, &assertion)?;
+        let Validity { since, until } = key.validity();
+        let proven = Arc::new(ProvenKey { key, assertion });
+        let item = Item::new(proven, until, pinning.into()).valid_since(since);
+        let inserted = self.groups.insert(&slot, item)?;
+        if inserted == Inserted::Added {
+            let KeySlot { zone, context, .. } = &slot;
+            let count = || self.count(zone, context);
+            self.groups
+                .review_authority(zone, context, self.per_authority, count);
+        }
+        Ok(inserted)
+    }
+
+    pub(super) fn slot_of(key: &PublicKey<R::Selector>, proof: &A) -> Result<Slot<R>, Refusal> {
+        let zone = proof.subject().in_zone(&proof.zone());
+        let zone = zone.map_err(|_| Refusal::NameTooLong)?;
+        Ok(KeySlot::new(
+            zone,
+            proof.context(),
+            key.algorithm(),
+            key.selector(),
+        ))
+    }
+
+    /// The keys of `slot` that are valid now, latest `until` first.
+    pub fn get(&self, slot: &KeySlot<R::Selector>) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
+        let now = self.groups.now();
+        self.find(slot, now, now.plus_secs(1))
+    }
+
+    /// The keys that may have made a signature with this validity: the unexpired ones that overlap
+    /// it, even if they start later than now. Latest `until` first.
+    pub fn get_for_signature(
+        &self,
+        slot: &KeySlot<R::Selector>,
+        signature: Validity,
+    ) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
+        if signature.is_empty() {
+            return Vec::new();
+        }
+        self.find(
+            slot,
+            signature.since.max(self.groups.now()),
+            signature.until,
+        )
+    }
+
+    fn find(
+        &self,
+        slot: &Slot<R>,
+        ends_after: UnixTime,
+        starts_before: UnixTime,
+    ) -> Vec<SharedKey<A, R>> {
+        let mut keys = Vec::new();
+        self.groups.get(slot, |group| {
+            group.items.for_each(
+                everywhere,
+                |tally| tally.last_expiry > ends_after && tally.first_since < starts_before,
+                |item| keys.push(Arc::clone(&item.value)),
+            );
+        });
+        keys.sort_by_key(|proven| Reverse(proven.key.validity().until));
+        keys
+    }
+
+    /// How many keys an authority holds, over all algorithms and selectors.
+    pub fn count(&self, zone: &Name, context: &Context) -> u64 {
+        let by_zone = &self.groups.kind().by_zone;
+        by_zone.count(zone, |(held, ..)| held.cmp(context))
+    }
+
+    /// Removes the keys of `zone` in all contexts, pinned or not, and says how many there were.
+    pub fn remove_zone(&self, zone: &Name) -> u64 {
+        let places = self
+            .groups
+            .kind()
+            .by_zone
+            .places(zone, everywhere, |_| true);
+        let purge = |(context, algorithm, selector)| {
+            self.groups
+                .purge(&KeySlot::new(zone.clone(), context, algorithm, selector))
+        };
+        places.into_iter().map(purge).sum()
+    }
+
+    /// Every unexpired key, once. To restore one, [`insert`](Self::insert) it.
+    pub fn snapshot(&self) -> Vec<(Arc<ProvenKey<A, R::Selector>>, Pinning)> {
+        self.groups
+            .snapshot(|item| (Arc::clone(&item.value), item.pin.into()))
+    }
+}
+
+impl<A: Assertion, S: Selector> Member for Arc<ProvenKey<A, S>> {
+    /// By `since` first, which makes a slot an interval tree.
+    fn order(&self, other: &Self) -> Ordering {
+        let (ours, theirs) = (&self.key, &other.key);
+        (ours.validity().since, ours.bytes()).cmp(&(theirs.validity().since, theirs.bytes()))
+    }
+}
+
+impl<S: Selector> Place for (Context, Algorithm, S) {
+    type Reach = ();
+
+    fn reach(&self) {}
+}
+
+fn place_of<S: Selector>(slot: &KeySlot<S>) -> (Context, Algorithm, S) {
+    (slot.context.clone(), slot.algorithm, slot.selector)
+}
+
+struct Slots<A, R: KeyRole> {
+    by_zone: NameIndex<(Context, Algorithm, R::Selector)>,
+    reporter: Reporter,
+    assertion: PhantomData<A>,
+}
+
+impl<A: Assertion, R: KeyRole> Kind for Slots<A, R> {
+    type Key = Slot<R>;
+    type Value = SharedKey<A, R>;
+    type Head = ();
+
+    const VICTIMS: Victims = Victims::OneItem;
+
+    fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+        self.by_zone
+            .add(&gain.key.zone, place_of(gain.key), gain.more_items());
+        Ok(())
+    }
+
+    fn release(&self, gain: &Gain<'_, Self>) {
+        self.by_zone
+            .subtract(&gain.key.zone, place_of(gain.key), gain.more_items());
+    }
+
+    fn footprint(&self) -> Footprint {
+        self.by_zone.footprint()
+    }
+
+    fn departed(&self, slot: &Slot<R>, _: &(), item: &Item<Self::Value>, departure: Departure) {
+        if departure == Departure::Evicted {
+            self.reporter.report(Event::KeyEvicted {
+                cache: R::CACHE,
+                zone: slot.zone.clone(),
+                context: slot.context.clone(),
+                algorithm: slot.algorithm,
+                selector: slot.selector.number(),
+                validity: item.value.key.validity(),
+            });
+        }
+    }
+}

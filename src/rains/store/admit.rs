@@ -1,0 +1,221 @@
+//! Adding an item within the limit: refusing it, or evicting for it.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::draft::{Departure, Draft, Group, Kind, Victims};
+use super::groups::Groups;
+use super::item::Item;
+use super::tree::{Row, everywhere};
+use crate::EntryRef;
+use crate::rains::{Context, Event, Inserted, Name, Refusal, UnixTime};
+
+/// Removed versions may pile up to the cache's capacity plus this, far more than a thread that is
+/// merely descheduled holds back.
+const BACKLOG_ALLOWANCE: u64 = 1 << 18;
+
+/// Summing the backlog is slow, so a thread does it once in this many inserts.
+const BACKLOG_CHECK_INTERVAL: u32 = 1021;
+
+/// The item that an insert has just added, which it must not evict.
+struct Newcomer<'a, K: Kind> {
+    key: &'a K::Key,
+    item: &'a Item<K::Value>,
+}
+
+impl<K: Kind> Groups<K> {
+    pub(crate) fn insert(&self, key: &K::Key, item: Item<K::Value>) -> Result<Inserted, Refusal> {
+        self.admit(key, |draft| draft.upsert(item.clone()))
+    }
+
+    /// An `edit` that may add one item. It is a use of the group.
+    pub(crate) fn admit<R>(
+        &self,
+        key: &K::Key,
+        mut change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+    ) -> Result<R, Refusal> {
+        self.check_backlog()?;
+        let now = self.now();
+        let mut is_new_group = false;
+        let mut attempt = || {
+            self.edit_at(key, now, |draft| {
+                let loose_before = draft.group.tally().loose();
+                is_new_group = draft.items().is_empty();
+                let result = change(draft)?;
+                if draft.added.is_some() {
+                    self.check_room(loose_before)?;
+                }
+                Ok((result, draft.added.clone()))
+            })
+        };
+        let attempted = attempt().or_else(|refusal| match refusal {
+            Refusal::Full | Refusal::FullOfPins | Refusal::DestinationFull => {
+                self.reap_if_due(now);
+                attempt()
+            }
+            _ => Err(refusal),
+        });
+        let (result, added) = attempted.map_err(|refusal| self.report_refusal(refusal))?;
+        match K::VICTIMS {
+            Victims::None => {}
+            // Less than a lookup, so that a flood of new groups cannot outlive those in use.
+            _ if is_new_group => self.engine.reprieve(key),
+            _ => self.touch(key),
+        }
+        if let Some(item) = &added {
+            self.make_room(&Newcomer { key, item }, now);
+            self.ledger.review_alarm();
+            // Relaxed, here and in `report_refusal`: the flag only keeps an event from repeating.
+            if self.is_refusing.load(Relaxed) {
+                self.is_refusing.store(false, Relaxed);
+            }
+        }
+        Ok(result)
+    }
+
+    fn check_backlog(&self) -> Result<(), Refusal> {
+        thread_local!(static INSERTS: Cell<u32> = const { Cell::new(0) });
+        INSERTS.set((INSERTS.get() + 1) % BACKLOG_CHECK_INTERVAL);
+        // Relaxed: the flag only says whether to look now or a little later.
+        let was_backlogged = self.is_backlogged.load(Relaxed);
+        if !was_backlogged && INSERTS.get() != 0 {
+            return Ok(());
+        }
+        if was_backlogged {
+            self.reap();
+        }
+        let backlog = self.footprint().awaiting_free;
+        let is_backlogged = backlog > self.ledger.limits.capacity + BACKLOG_ALLOWANCE;
+        self.is_backlogged.store(is_backlogged, Relaxed);
+        if is_backlogged {
+            return Err(Refusal::ReclaimBacklog);
+        }
+        Ok(())
+    }
+
+    /// Refuses a new item for which nothing could be evicted.
+    fn check_room(&self, loose_in_own_group: u32) -> Result<(), Refusal> {
+        let (capacity, pinned) = (self.ledger.limits.capacity, self.ledger.pinned.get());
+        if pinned >= capacity {
+            return Err(Refusal::FullOfPins);
+        }
+        let untouchable = pinned + u64::from(loose_in_own_group);
+        if K::VICTIMS == Victims::WholeGroup && untouchable >= capacity {
+            return Err(Refusal::Full);
+        }
+        Ok(())
+    }
+
+    fn report_refusal(&self, refusal: Refusal) -> Refusal {
+        let cache = self.ledger.limits.cache;
+        if refusal != Refusal::FullOfPins {
+            return refusal;
+        }
+        if K::VICTIMS != Victims::None {
+            self.reporter().report(Event::FullOfPins { cache });
+            return refusal;
+        }
+        if !self.is_refusing.swap(true, Relaxed) {
+            self.reporter().report(Event::Refusing { cache });
+        }
+        Refusal::Full
+    }
+
+    /// Counts the newcomer, and evicts until the cache is within its limit.
+    fn make_room(&self, newcomer: &Newcomer<'_, K>, now: UnixTime) {
+        let (len, capacity) = (&self.ledger.len, self.ledger.limits.capacity);
+        if K::VICTIMS == Victims::None {
+            return len.add(1);
+        }
+        if len.get() >= capacity {
+            self.reap_if_due(now);
+        }
+        // In a full cache the newcomer takes over its victim's count, and no counter is written.
+        let is_paid_for = len.get() >= capacity
+            && (self.find_victim(Some(newcomer)))
+                .is_some_and(|victim| self.evict(&victim, Some(newcomer), now));
+        if !is_paid_for {
+            len.add(1);
+        }
+        while len.get() > capacity {
+            let now = self.now();
+            self.reap_if_due(now);
+            // Only if racing inserts have pinned all the rest is the newcomer itself a victim.
+            let mut choices = [Some(newcomer), None].into_iter();
+            let found = choices.find_map(|spare| Some((self.find_victim(spare)?, spare)));
+            // With no victim at all, the excess is items that others are just now taking off.
+            let Some((victim, spare)) = found else { return };
+            if len.claim_excess(capacity) && !self.evict(&victim, spare, now) {
+                len.add(1);
+            }
+        }
+    }
+
+    fn find_victim(&self, spare: Option<&Newcomer<'_, K>>) -> Option<K::Key> {
+        let offer = |entry: EntryRef<'_, K::Key, Group<K>>| {
+            let spare = spare.filter(|newcomer| newcomer.key == entry.key());
+            let has_victim = match spare {
+                None => entry.value().tally().loose() > 0,
+                Some(_) if K::VICTIMS == Victims::WholeGroup => false,
+                Some(newcomer) => first_to_go(entry.value(), Some(newcomer.item)).is_some(),
+            };
+            has_victim.then(|| entry.key().clone())
+        };
+        self.engine.pick_victim(offer)
+    }
+
+    /// Evicts from the group under `key`. If it does, the caller has paid for one item already.
+    fn evict(&self, key: &K::Key, spare: Option<&Newcomer<'_, K>>, now: UnixTime) -> bool {
+        let spare = spare.filter(|newcomer| newcomer.key == key);
+        let evicted = self.edit_at(key, now, |draft| {
+            if draft.expired > 0 {
+                // An expired item makes room just as well.
+            } else if K::VICTIMS == Victims::WholeGroup {
+                draft.remove(everywhere, |tally| tally.loose() > 0, Departure::Evicted);
+            } else if let Some(victim) = first_to_go(&draft.group, spare.map(|new| new.item)) {
+                draft.remove(|item| item.order(&victim), |_| true, Departure::Evicted);
+            }
+            draft.is_prepaid = !draft.gone.is_empty();
+            Ok(draft.is_prepaid)
+        });
+        evicted == Ok(true)
+    }
+
+    /// Reports an authority that has more than `limit` unexpired items by `count`.
+    pub(crate) fn review_authority(
+        &self,
+        zone: &Name,
+        context: &Context,
+        limit: u64,
+        count: impl Fn() -> u64,
+    ) {
+        if count() <= limit {
+            return;
+        }
+        self.reap_if_due(self.now());
+        let count = count();
+        if count > limit {
+            self.reporter().report(Event::AuthorityOverLimit {
+                cache: self.ledger.limits.cache,
+                zone: zone.clone(),
+                context: context.clone(),
+                count,
+                limit,
+            });
+        }
+    }
+}
+
+/// The unpinned item of `group` that expires first, other than `spare`.
+fn first_to_go<K: Kind>(
+    group: &Group<K>,
+    spare: Option<&Item<K::Value>>,
+) -> Option<Item<K::Value>> {
+    let others = spare.map(|spare| group.items.without(spare));
+    let items = others.as_ref().unwrap_or(&group.items);
+    let first = items.summary()?.first_loose_expiry;
+    let victim = items.first(everywhere, |t| {
+        t.loose() > 0 && t.first_loose_expiry == first
+    });
+    victim.cloned()
+}

@@ -1,0 +1,89 @@
+//! What the caches share: several items under one key, each with its own expiry and pin.
+//!
+//! One engine entry holds one *group*: an immutable balanced tree of items. A write builds the
+//! next version, which shares all but one path with the last, and swaps it in with one CAS. So a
+//! rule that spans a key's items holds under any race, and a lookup reads one consistent version.
+//!
+//! Whatever lives outside the group (counts, tokens, index rows, timers) follows one rule:
+//!
+//! 1. Before the swap, the writer *acquires* what the new version holds beyond the old.
+//! 2. If the swap fails, it *releases* the same again.
+//! 3. If it succeeds, it releases what the old version held beyond the new.
+//!
+//! A version leaves once, so each holding is released once. An index may name an item that is not
+//! there, and its readers check with the group; it never lacks one that is.
+
+mod admit;
+mod draft;
+mod groups;
+mod index;
+mod item;
+mod ledger;
+mod timers;
+mod tokens;
+mod tree;
+
+pub(super) use draft::{Departure, Draft, Gain, Group, Kind, Victims};
+pub(super) use groups::Groups;
+pub(super) use index::{NameIndex, Place};
+pub(super) use item::{Fingerprinted, Item, Member, Pin, Tally};
+pub(super) use ledger::Limits;
+pub(super) use timers::{Ticket, Timers};
+pub(super) use tokens::Tokens;
+pub(super) use tree::{Summary, Tree, everywhere};
+
+use std::hash::Hash;
+use std::ops::Add;
+
+use crate::{Cache, CacheBuilder, EvictionPolicy};
+
+/// The atomics that order threads, which loom must see.
+pub(super) mod sync {
+    #[cfg(rainbarrel_loom)]
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, fence};
+    #[cfg(not(rainbarrel_loom))]
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, fence};
+}
+
+/// What some engine caches and timers hold between them.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Footprint {
+    entries: u64,
+    awaiting_free: u64,
+}
+
+impl Footprint {
+    pub(super) fn of<K, V>(cache: &Cache<K, V>) -> Self
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        Self {
+            entries: cache.entry_count(),
+            awaiting_free: cache.stats().reclaim_backlog,
+        }
+    }
+}
+
+impl Add for Footprint {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            entries: self.entries + other.entries,
+            awaiting_free: self.awaiting_free + other.awaiting_free,
+        }
+    }
+}
+
+/// An engine cache that takes every write, since a write that removes items must never fail.
+/// The limits on size and on the reclamation backlog are enforced where items are added.
+pub(super) fn unlimited<K, V>() -> CacheBuilder<K, V>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    Cache::builder()
+        .eviction_policy(EvictionPolicy::Clock)
+        .max_reclaim_backlog(u64::MAX)
+}
