@@ -172,9 +172,6 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
                 (AlarmKind::FullOfPins, pinned, capacity.max())
             });
         }
-        if refusal == Refusal::ReclaimBacklog {
-            self.guard.request_collection();
-        }
         if refusal != Refusal::Expired {
             self.refused.set(true);
             alarms.last_refusal.fetch_max(self.now(), Relaxed);

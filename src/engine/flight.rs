@@ -100,11 +100,7 @@ impl<V> Flight<V> {
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// Claims make garbage too, so none is made while the backlog is at its bound.
     pub(crate) fn may_claim(&self) -> bool {
-        let full = self.engine.map.backlog_looks_full() && self.engine.map.backlog_is_full();
-        if full {
-            self.guard.request_collection();
-        }
-        !full
+        !self.backlog_is_stuck()
     }
 
     /// Gives `flight` the claim on the key at `spot`. Returns false if the spot is out of date.

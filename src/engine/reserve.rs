@@ -53,7 +53,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if load.weight > capacity.max() {
             return Commit::Refused(draft, Refusal::TooHeavy);
         }
-        if engine.map.backlog_looks_full() && engine.map.backlog_is_full() {
+        if self.backlog_is_stuck() {
             return Commit::Refused(draft, Refusal::ReclaimBacklog);
         }
 
@@ -101,6 +101,21 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
         self.reap_a_little();
         Commit::Done(outcome)
+    }
+
+    /// Whether the backlog is at its bound, and a reader still holds it there.
+    #[inline]
+    pub(crate) fn backlog_is_stuck(&self) -> bool {
+        self.engine.map.backlog_looks_full() && !self.relieve_backlog()
+    }
+
+    #[cold]
+    fn relieve_backlog(&self) -> bool {
+        self.settle();
+        self.guard.collect_all();
+        // This write's chores then free the rest, and look at the alarm.
+        self.guard.request_collection();
+        !self.engine.map.backlog_is_full()
     }
 
     /// Reserves everything or nothing, apart from what `charge` records.

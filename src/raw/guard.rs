@@ -80,6 +80,11 @@ impl<'m, T: Schema> Guard<'m, T> {
         self.seat.bin.is_due() || !self.seat.unannounced.borrow().is_empty()
     }
 
+    /// Frees all that no guard holds back, this one included. That runs destructors.
+    pub(crate) fn collect_all(&self) {
+        self.map.collect(self.seat, Effort::Thorough);
+    }
+
     /// Makes the next [`Outside::collect`] try, however little this thread has retired.
     pub(crate) fn request_collection(&self) {
         self.seat.bin.make_due();
