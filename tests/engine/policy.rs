@@ -1,0 +1,79 @@
+//! Which entries eviction takes.
+
+use crate::support::*;
+use rainbarrel::{Cache, EvictionPolicy};
+use std::ops::Range;
+
+fn cache_of(capacity: u64, policy: EvictionPolicy) -> Cache<u64, ()> {
+    Cache::builder()
+        .max_capacity(capacity)
+        .eviction_policy(policy)
+        .build()
+}
+
+/// Asks for each key, and stores it on a miss. Returns the number of hits.
+fn request(cache: &Cache<u64, ()>, keys: Range<u64>) -> usize {
+    let hit = |key: &u64| cache.get(key).is_some() || !cache.insert(*key, ()).is_stored();
+    keys.filter(hit).count()
+}
+
+fn present(cache: &Cache<u64, ()>, keys: Range<u64>) -> usize {
+    keys.filter(|key| cache.contains_key(key)).count()
+}
+
+#[test]
+fn entries_that_were_read_outlive_those_that_were_only_peeked_at() {
+    for policy in POLICIES {
+        let cache = cache_of(1_000, policy);
+        request(&cache, 0..1_000);
+        for round in 0..100 {
+            request(&cache, 0..100);
+            present(&cache, 100..200);
+            // New keys that are read too, so that they displace the old under either policy.
+            let new = 1_000 + round * 50..1_050 + round * 50;
+            request(&cache, new.clone());
+            request(&cache, new);
+        }
+        let (read, peeked) = (present(&cache, 0..100), present(&cache, 100..200));
+        assert!(read >= 95 && peeked <= 5, "{policy:?}: {read}, {peeked}");
+    }
+}
+
+#[test]
+fn a_scan_flushes_the_plain_clock_but_not_the_default() {
+    let survivors = |policy| {
+        let cache = cache_of(1_000, policy);
+        (0..3).for_each(|_| _ = request(&cache, 0..500));
+        request(&cache, 1_000..11_000);
+        present(&cache, 0..500)
+    };
+    assert!(survivors(EvictionPolicy::default()) >= 475);
+    assert!(survivors(EvictionPolicy::Clock) <= 25);
+}
+
+#[test]
+fn a_new_working_set_displaces_the_old() {
+    for policy in POLICIES {
+        let cache = cache_of(1_000, policy);
+        (0..5).for_each(|_| _ = request(&cache, 0..1_000));
+        (0..10).for_each(|_| _ = request(&cache, 5_000..5_600));
+        let hits = request(&cache, 5_000..5_600);
+        assert!(hits >= 540, "{policy:?}: {hits} of 600");
+    }
+}
+
+#[test]
+fn pick_victim_offers_each_unpinned_entry_once_and_removes_none() {
+    let cache = cache_of(100, EvictionPolicy::Clock);
+    request(&cache, 0..20);
+    cache.insert_with(20, (), pinned());
+    let mut offered = Vec::new();
+    let chosen = cache.pick_victim(|entry| {
+        offered.push(*entry.key());
+        None::<()>
+    });
+    assert_eq!((chosen, sorted(offered)), (None, sorted(0..20)));
+    request(&cache, 1..20);
+    assert_eq!(cache.pick_victim(|entry| Some(*entry.key())), Some(0));
+    assert_eq!(cache.entry_count(), 21);
+}

@@ -1,0 +1,212 @@
+//! How entries leave, when they are dropped, and the bound on those that wait for it.
+
+use crate::support::*;
+use rainbarrel::RemovalCause::{Expired, Explicit, Replaced, Size};
+use rainbarrel::{Cache, ManualClock, Op, Outcome, Refusal};
+use std::sync::{Arc, Barrier};
+use std::thread;
+
+#[test]
+fn the_listener_and_the_statistics_give_each_cause() {
+    let (left, clock) = (Log::new(), ManualClock::new());
+    let heard = left.clone();
+    let cache = Cache::builder()
+        .max_capacity(1)
+        .clock(clock.clone())
+        .eviction_listener(move |key, value, cause| heard.push((*key, *value, cause)))
+        .build();
+    cache.insert(1, 'a');
+    cache.insert(1, 'b');
+    cache.insert(2, 'c');
+    cache.remove(&2);
+    cache.insert_with_ttl(3, 'd', secs(1));
+    clock.advance(secs(1));
+    cache.insert(3, 'e');
+    let stats = cache.stats();
+    drop(cache);
+    assert_eq!(
+        left.take(),
+        [
+            (1, 'a', Replaced),
+            (1, 'b', Size),
+            (2, 'c', Explicit),
+            (3, 'd', Expired)
+        ]
+    );
+    assert_eq!(
+        [stats.replaced, stats.evicted, stats.removed, stats.expired],
+        [1; 4]
+    );
+}
+
+#[test]
+fn the_listener_hears_at_the_unlink_though_a_view_delays_the_drop() {
+    let (left, drops) = (Log::new(), Counter::default());
+    let cache = Cache::builder().eviction_listener(left.listener()).build();
+    cache.insert(1, Mortal::new(&drops));
+    let mut view = cache.view();
+    cache.invalidate(&1);
+    cache.run_pending_tasks();
+    assert_eq!((left.take(), drops.get()), (vec![(1, Explicit)], 0));
+    assert_eq!(cache.stats().reclaim_backlog, 1);
+    view.refresh();
+    cache.run_pending_tasks();
+    assert_eq!((drops.get(), cache.stats().reclaim_backlog), (1, 0));
+}
+
+#[test]
+fn under_contention_each_stored_value_leaves_once_and_is_dropped_once() {
+    let (left, drops, clock) = (Log::new(), Counter::default(), ManualClock::new());
+    let heard = left.clone();
+    let cache = Cache::builder()
+        .max_capacity(20)
+        .time_to_live(secs(3))
+        .clock(clock.clone())
+        .eviction_listener(move |_, value: &(u64, Mortal), _| heard.push(value.0))
+        .build();
+    let stored = on_threads(4, |thread| {
+        let mut random = fastrand::Rng::with_seed(thread);
+        let stores = |&id: &u64| {
+            let (key, value) = (random.u8(..40), (id, Mortal::new(&drops)));
+            match random.u8(..20) {
+                0 => clock.advance(secs(1)),
+                1..4 => _ = cache.invalidate(&key),
+                4..7 => _ = cache.compute(key, |_| Op::Amend(Default::default())),
+                7..10 => return cache.insert_if_absent(key, value).is_stored(),
+                _ => return cache.insert(key, value).is_stored(),
+            }
+            false
+        };
+        (thread * 5_000..(thread + 1) * 5_000)
+            .filter(stores)
+            .collect::<Vec<_>>()
+    });
+    cache.invalidate_all();
+    cache.run_pending_tasks();
+    assert_eq!(sorted(left.take()), stored.concat());
+    assert_eq!(drops.get(), 20_000);
+}
+
+/// Runs `work` on another thread, and `check` while that thread lives on, idle.
+fn while_idle_after(work: impl FnOnce() + Send, check: impl FnOnce()) {
+    let (done, finish) = (&Barrier::new(2), std::sync::mpsc::channel::<()>());
+    thread::scope(|scope| {
+        let _finish = finish.0;
+        scope.spawn(move || {
+            work();
+            done.wait();
+            finish.1.recv().ok();
+        });
+        done.wait();
+        check();
+    });
+}
+
+#[test]
+fn the_last_handle_drops_everything_though_other_threads_live_on() {
+    let (key, drops) = (Arc::new(()), Counter::default());
+    let cache = Cache::builder()
+        .max_capacity(100)
+        .time_to_live(secs(3600))
+        .build();
+    let handle = cache.clone();
+    let churn = || {
+        let cache = handle;
+        (0..1_000).for_each(|n| _ = cache.insert((n % 300, Arc::clone(&key)), Mortal::new(&drops)));
+    };
+    while_idle_after(churn, || {
+        let _weak = cache.downgrade();
+        drop(cache);
+        assert_eq!((drops.get(), Arc::strong_count(&key)), (1_000, 1));
+    });
+}
+
+#[test]
+fn one_call_frees_what_an_idle_thread_removed() {
+    let drops = Counter::default();
+    let cache = Cache::new(10_000);
+    cache.insert(1, Mortal::new(&drops));
+    while_idle_after(
+        || _ = cache.invalidate(&1),
+        || {
+            cache.run_pending_tasks();
+            assert_eq!((drops.get(), cache.stats().reclaim_backlog), (1, 0));
+        },
+    );
+}
+
+#[test]
+fn writes_alone_keep_freeing_though_a_former_reader_is_idle() {
+    let drops = Counter::default();
+    let cache = Cache::new(100);
+    let overwrite = || {
+        for written in 1..=20_000 {
+            cache.insert(1, Mortal::new(&drops));
+            assert!(
+                written - drops.get() < 500,
+                "{} dropped of {written}",
+                drops.get()
+            );
+        }
+    };
+    while_idle_after(|| _ = cache.contains_key(&1), overwrite);
+}
+
+#[test]
+fn at_the_backlogs_bound_inserts_are_refused_and_all_else_goes_on() {
+    let (drops, clock) = (Counter::default(), ManualClock::new());
+    let cache = Cache::builder()
+        .max_reclaim_backlog(1_000)
+        .clock(clock.clone())
+        .build();
+    let insert = |key| cache.insert(key, Arc::new(Mortal::new(&drops)));
+    insert("read");
+    insert("removed");
+    cache.insert_with_ttl("reaped", Arc::new(Mortal::new(&drops)), secs(1));
+
+    let view = cache.view();
+    on_threads(1, |_| {
+        let stored = (0..5_000).filter(|_| insert("busy").is_stored()).count() as u64;
+        assert!((1_000..1_200).contains(&stored), "{stored} stored");
+        assert_eq!(insert("new"), Outcome::Refused(Refusal::ReclaimBacklog));
+        assert_eq!(cache.stats().reclaim_backlog, stored);
+        assert!(cache.get("busy").is_none(), "the older value stayed behind");
+
+        assert!(cache.get("read").is_some() && cache.invalidate("removed"));
+        cache.get_with("loaded", || Arc::new(Mortal::new(&drops)));
+        clock.advance(secs(1));
+        cache.run_pending_tasks();
+        assert_eq!((cache.entry_count(), cache.stats().expired), (1, 1));
+    });
+    drop(view);
+    assert_eq!(insert("new"), Outcome::Stored, "no reader is in the way");
+    assert!(cache.stats().reclaim_backlog < 1_000);
+}
+
+#[test]
+fn the_backlog_can_be_bounded_by_weight() {
+    let cache = Cache::builder()
+        .weigher(|_, _| 1_000)
+        .max_reclaim_backlog_weight(100_000)
+        .build();
+    let _view = cache.view();
+    (0..1_000).for_each(|_| _ = cache.insert(1, ()));
+    let waiting = cache.stats().reclaim_backlog_weight;
+    assert!((100_000..120_000).contains(&waiting), "{waiting}");
+}
+
+#[test]
+fn with_no_reader_even_the_smallest_bound_refuses_nothing() {
+    let cache = Cache::builder()
+        .max_capacity(10)
+        .max_reclaim_backlog(1)
+        .build();
+    assert!((0..1_000).all(|key| cache.insert(key % 30, ()).is_stored()));
+}
+
+#[test]
+fn the_default_bound_rides_out_a_long_pause() {
+    let cache = Cache::new(10);
+    let _view = cache.view();
+    assert!((0..100_000).all(|_| cache.insert(1, ()).is_stored()));
+}
