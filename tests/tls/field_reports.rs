@@ -72,7 +72,7 @@ async fn nothing_stays_for_hosts_with_no_connection() {
         .unwrap();
     let before = live_tasks();
     let mut connections = Vec::new();
-    for host in 0..300 {
+    for host in 0..200 {
         let connection = pool
             .get(&server.endpoint(&format!("host{host}")))
             .await

@@ -152,7 +152,11 @@ async fn the_pool_resumes_with_s_server_by_ticket_and_by_session_id() {
         let mut server = OpenSsl::start(files.path(), &arguments);
         let (endpoint, pool) = (
             endpoint(listening_address(&mut server).await, "a"),
-            pool().build().unwrap(),
+            Pool::builder()
+                .roots(CA.roots())
+                .handshake_timeout(NEVER)
+                .build()
+                .unwrap(),
         );
         for resumed in [false, true, true] {
             // The server closes after each page, so each `get` dials.

@@ -92,7 +92,12 @@ impl Leaf {
 
 #[allow(deprecated, reason = "post-quantum key exchange does not matter here")]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
+    // The other groups make an unoptimised handshake several times slower.
+    let kx_groups = vec![ring::kx_group::X25519];
+    Arc::new(CryptoProvider {
+        kx_groups,
+        ..ring::default_provider()
+    })
 }
 
 pub(crate) fn server_config() -> ServerConfig {
@@ -103,6 +108,7 @@ pub(crate) fn server_config() -> ServerConfig {
 pub(crate) fn pool() -> PoolBuilder {
     Pool::builder()
         .roots(CA.roots())
+        .crypto_provider(provider())
         .connect_timeout(NEVER)
         .handshake_timeout(NEVER)
         .write_timeout(NEVER)
