@@ -119,6 +119,7 @@ fn put_and_get(contender: Contender, threads: u64) -> Round {
 }
 
 /// As in TLS 1.3: each handshake issues two tickets, and one of them comes back.
+/// rustls searches its queue for each `take`, so its figure falls with the size of the store.
 fn put_twice_and_take(contender: Contender, threads: u64) -> Round {
     let store = server_store(contender);
     measure(threads, |thread, count, tally| {
@@ -238,7 +239,7 @@ fn print_row(name: &str, workload: fn(Contender, u64) -> Round, threads: u64) {
             .map(|[ours, theirs]| ours.million_calls_per_second / theirs.million_calls_per_second),
     );
     println!(
-        "| {name} | {threads} | {ours:.1} | {theirs:.1} | {:.2} | {:.2} to {:.2} | {our_hits:.1} | {their_hits:.1} |",
+        "| {name} | {threads} | {ours:.2} | {theirs:.2} | {:.2} | {:.2} to {:.2} | {our_hits:.1} | {their_hits:.1} |",
         ours / theirs,
         ratios[0],
         ratios[ROUNDS - 1],
