@@ -1,15 +1,16 @@
 #!/usr/bin/env bash
 # Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
 # Usage: benches/regenerate.sh TRACES [PART...]
-# TRACES is a folder of traces. The parts are compare, ops, zone_keys, sessions and namecache.
+# TRACES is a folder of traces. The parts are compare, ops, zone_keys, sessions and namecache;
+# the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
 set -euo pipefail
 
 traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
 shift
-[ $# -gt 0 ] || set -- compare ops zone_keys sessions namecache
+[ $# -gt 0 ] || set -- compare ops zone_keys sessions ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
-bench() { cargo bench --quiet --features rains,tls "$@"; }
+bench() { cargo bench --quiet "$@"; }
 
 # Runs a command, and only if it succeeds puts its output in the block called $1.
 splice() {
@@ -24,7 +25,7 @@ rows() {
     awk -v note="$1" '
         /^[a-z]/ { name = $1 }
         /time: / { gsub(/[][]/, ""); n = NF
-                   printf "| `%s`%s | %.1f %s | %.1f to %.1f |\n", name, note, $(n-3), $(n-2), $(n-5), $(n-1) }'
+                   printf "| `%s`%s | %.3g %s | %.3g to %.3g |\n", name, note, $(n-3), $(n-2), $(n-5), $(n-1) }'
 }
 
 ops() {
@@ -38,7 +39,8 @@ for part; do
     case $part in
     compare) bench --bench compare -- --traces "$traces" --write ;;
     ops) splice ops ops ;;
-    zone_keys | sessions) splice "$part" bench --bench "$part" ;;
+    zone_keys) splice zone_keys bench --features rains --bench zone_keys ;;
+    sessions) splice sessions bench --features tls --bench sessions ;;
     namecache) splice namecache benches/namecache.sh ;;
     *) echo "unknown part: $part" >&2 && exit 2 ;;
     esac

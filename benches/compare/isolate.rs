@@ -76,6 +76,12 @@ mod unix {
 
     pub(super) fn fork(limits: Limits, measure: &dyn Fn(Emit)) -> (Vec<f64>, Option<Failure>) {
         let (from_child, mut to_parent) = UnixStream::pair().expect("a socket pair");
+        // Free pages that stayed resident would hide that much of the child's growth.
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        // SAFETY: it releases only memory that is free.
+        unsafe {
+            libc::malloc_trim(0)
+        };
         // SAFETY: the parent never starts a thread, so the child inherits no held lock.
         let child = unsafe { libc::fork() };
         assert!(child >= 0, "fork: {}", std::io::Error::last_os_error());

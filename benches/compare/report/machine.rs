@@ -63,7 +63,8 @@ fn memory() -> Option<String> {
 fn versions() -> Option<String> {
     let lock = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.lock")).ok()?;
     let with_version = |name: &&str| {
-        let (_, rest) = lock.split_once(&format!("name = \"{name}\""))?;
+        // Where there are several versions, the newest is the one used here.
+        let (_, rest) = lock.rsplit_once(&format!("name = \"{name}\""))?;
         Some(format!("{name} {}", rest.split('"').nth(1)?))
     };
     Some(
