@@ -110,7 +110,8 @@ where
             options.weight.unwrap_or(old.weight),
             options.pinned.unwrap_or(old.pinned),
         );
-        Ok(entry.redraft(
+        Ok(writer.guard.redraft(
+            entry,
             key,
             &Attributes {
                 weight,

@@ -43,13 +43,21 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let found = find(guard, hash, key).and_then(|entry| match entry.timeless_value() {
-            Some(value) => Some((entry, value)),
-            None => {
-                let entry = self.if_fresh(guard, entry, key, access)?;
-                Some((entry, entry.value()?))
+        let found = loop {
+            let Some(entry) = find(guard, hash, key) else {
+                break None;
+            };
+            if let Some(value) = entry.timeless_value() {
+                break Some((entry, value));
             }
-        });
+            if let Some(value) = self.fresh_value(entry, access) {
+                break Some((entry, value));
+            }
+            // An entry that was replaced in time, and has expired since, is no miss.
+            if entry.is_linked() {
+                break None;
+            }
+        };
         if access == Access::Read {
             match found {
                 Some((entry, _)) => {
@@ -63,29 +71,13 @@ impl<K, V, S, A> Inner<K, V, S, A> {
     }
 
     #[inline(never)]
-    fn if_fresh<'g, Q>(
-        &self,
-        guard: &'g Guard<'_, K, V, A>,
-        mut entry: Entry<'g, K, V, A>,
-        key: &Q,
-        access: Access,
-    ) -> Option<Entry<'g, K, V, A>>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        while !self
-            .engine
-            .lifetimes
-            .is_fresh(entry, || self.engine.now(), access == Access::Read)
-        {
-            // An entry that was replaced in time, and expired since, is no miss.
-            if entry.is_linked() {
-                return None;
-            }
-            entry = find(guard, entry.hash(), key)?;
-        }
-        Some(entry)
+    fn fresh_value<'g>(&self, entry: Entry<'g, K, V, A>, access: Access) -> Option<&'g V> {
+        let engine = &self.engine;
+        entry.value().filter(|_| {
+            engine
+                .lifetimes
+                .is_fresh(entry, || engine.now(), access == Access::Read)
+        })
     }
 }
 

@@ -30,8 +30,7 @@ where
     /// ```
     pub fn insert(&self, key: K, value: V) -> Outcome {
         let hash = self.inner.hash(&key);
-        self.engine()
-            .write(|writer| writer.store(hash, key, value, &EntryOptions::new(), Condition::Always))
+        self.engine().insert(hash, key, value)
     }
 
     /// [`insert`](Self::insert), with a time to live in place of the cache's own.

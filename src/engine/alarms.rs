@@ -139,7 +139,7 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
         raised: bool,
         describe: impl FnOnce() -> (AlarmKind<A>, u64, u64),
     ) -> bool {
-        self.has_alarms.set(true);
+        self.guard.note_chores();
         self.engine
             .alarms
             .flip(self.guard.private(), latch, raised, describe)

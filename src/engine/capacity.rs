@@ -82,6 +82,11 @@ impl Capacity {
     }
 
     #[inline]
+    pub(super) fn is_exactly_full(&self) -> bool {
+        self.counts.weight.load(SeqCst) as u64 == self.max()
+    }
+
+    #[inline]
     fn is_exceeded(&self) -> bool {
         self.weight() > self.max()
     }
@@ -202,8 +207,8 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if respect_floors {
             return self.evict_above_floor(victim);
         }
-        victim
-            .remove()
+        self.guard
+            .remove(victim)
             .map(|unlinked| self.discard(unlinked, RemovalCause::Size))
             .is_some()
     }

@@ -43,16 +43,25 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         };
         let new = put.new;
         let outcome = self.record(put, old, was_fresh);
+        Commit::Done(
+            self.admit(new, old.is_none())
+                .map_or(outcome, |refusal| self.refuse(refusal)),
+        )
+    }
+
+    /// Makes room for a linked entry that needed no reservation, unless it has to go itself.
+    #[inline(always)]
+    pub(super) fn admit(&self, new: Entry<'g, K, V, A>, is_new_key: bool) -> Option<Refusal> {
         if self.balance.get() < 0
             && let Some(refusal) = self.pay_for(new)
         {
-            return Commit::Done(self.refuse(refusal));
+            return Some(refusal);
         }
-        if old.is_none() {
+        if is_new_key {
             self.enrol(new);
         }
         self.reap_a_little();
-        Commit::Done(outcome)
+        None
     }
 
     /// Puts a linked entry on the tab and in the expiry index, and disposes of the `old` value.

@@ -116,7 +116,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         };
         let kept = spot.entry().filter(servable);
         let draft = match kept {
-            Some(entry) => entry.redraft(key, &entry.attributes(), Some(Arc::clone(flight))),
+            Some(entry) => {
+                self.guard
+                    .redraft(entry, key, &entry.attributes(), Some(Arc::clone(flight)))
+            }
             None => self.guard.draft_vacant(hash, key, Arc::clone(flight)),
         };
         let Ok(put) = spot.put(draft) else {

@@ -28,6 +28,7 @@ impl<A> raw::Schema for Accounts<A> {
 /// An account with its authority. It stays readable after it has closed.
 pub(super) struct AccountRef<'b, A> {
     node: raw::Entry<'b, Accounts<A>>,
+    guard: &'b raw::Guard<'b, Accounts<A>>,
     account: &'b Account,
     default_quota: &'b SharedQuota,
     open: &'b AtomicI64,
@@ -67,7 +68,7 @@ impl<'b, A> AccountRef<'b, A> {
     pub(super) fn release(self) {
         if self.account.let_go() {
             self.open.fetch_sub(1, Relaxed);
-            if let Some(closed) = self.node.remove() {
+            if let Some(closed) = self.guard.remove(self.node) {
                 closed.retire();
             }
         }
@@ -152,6 +153,7 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
     fn wrap<'b>(&'b self, node: raw::Entry<'b, Accounts<A>>) -> AccountRef<'b, A> {
         AccountRef {
             node,
+            guard: &self.guard,
             account: node.timeless_value().expect("an account is a plain value"),
             default_quota: &self.ledger.default_quota,
             open: &self.ledger.counts.1,

@@ -20,6 +20,7 @@ mod policy;
 mod quotas;
 mod reserve;
 mod settings;
+mod steady;
 mod store;
 #[cfg(rainbarrel_check)]
 mod validate;
@@ -68,7 +69,7 @@ type Unlinked<'g, K, V, A> = raw::Unlinked<'g, Entries<K, V, A>>;
 
 /// One thread's own state in one cache. Nothing here is borrowed while user code runs.
 pub(crate) struct Private<A> {
-    policy: RefCell<policy::Local>,
+    policy: policy::Local,
     /// Counts this thread's writes, to spread occasional work.
     writes: Cell<u32>,
     stamps: Cell<u32>,
@@ -79,7 +80,7 @@ pub(crate) struct Private<A> {
 impl<A> Default for Private<A> {
     fn default() -> Self {
         Self {
-            policy: RefCell::default(),
+            policy: policy::Local::default(),
             writes: Cell::new(0),
             stamps: Cell::new(0),
             undelivered: RefCell::default(),
@@ -106,6 +107,8 @@ pub(crate) struct Engine<K, V, A> {
     pub(crate) policy: policy::Policy,
     pub(crate) lifetimes: expiry::Lifetimes<K, V>,
     expiry: expiry::Index,
+    /// Whether `insert` makes plain entries: there is no weigher, deadline or authority.
+    inserts_plainly: bool,
     time: Time,
     weigher: Option<EntryFn<K, V, u32>>,
     listener: Option<Listener<K, V>>,

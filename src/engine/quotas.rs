@@ -289,7 +289,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if !account.shed_above(level, weight) {
             return false;
         }
-        let unlinked = victim.remove();
+        let unlinked = self.guard.remove(victim);
         if unlinked.is_none() {
             account.add_weight(weight, u64::MAX);
         }

@@ -1,6 +1,6 @@
 //! Inserting a value under a key.
 
-use super::{Authority, Commit, Entry, Flight, Writer};
+use super::{Authority, Commit, Draft, Entry, Flight, Writer};
 use crate::raw::Attributes;
 use crate::types::{EntryOptions, Outcome, Refusal, RemovalCause};
 use std::sync::Arc;
@@ -66,7 +66,16 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
             Ok(attributes) => attributes,
             Err(refusal) => return self.refuse_store(hash, &key, condition, refusal),
         };
-        let mut draft = self.guard.draft(hash, key, value, &attributes);
+        self.store_drafted(self.guard.draft(hash, key, value, &attributes), condition)
+    }
+
+    #[inline(always)]
+    pub(super) fn store_drafted(
+        &self,
+        mut draft: Draft<'g, K, V, A>,
+        condition: Condition<'_, V>,
+    ) -> Outcome {
+        let hash = draft.hash();
         loop {
             let spot = self.guard.locate(hash, |entry| entry.key() == draft.key());
             if !self.holds(condition, spot.entry()) {

@@ -19,7 +19,7 @@ pub(crate) struct Writer<'g, K, V, A> {
     pub(super) balance: Cell<i64>,
     /// Entries linked less entries unlinked, likewise.
     pub(super) added: Cell<i64>,
-    pub(super) has_alarms: Cell<bool>,
+
     pub(super) refused: Cell<bool>,
     now: Cell<i64>,
 }
@@ -47,28 +47,38 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         ring: bool,
         change: impl FnOnce(&Writer<'_, K, V, A>) -> R,
     ) -> R {
-        let after_panic = AfterPanic(self);
         let guard = self.map.enter();
+        let result = self.write_under(&guard, change);
+        if guard.has_chores() {
+            self.do_chores(guard.leave(), ring);
+        }
+        result
+    }
+
+    /// The caller does the chores that this leaves with `guard`.
+    #[inline(always)]
+    pub(super) fn write_under<'g, R>(
+        &'g self,
+        guard: &'g Guard<'g, K, V, A>,
+        change: impl FnOnce(&Writer<'g, K, V, A>) -> R,
+    ) -> R {
+        let after_panic = AfterPanic(self);
         let writer = Writer {
             engine: self,
-            guard: &guard,
+            guard,
             balance: Cell::new(0),
             added: Cell::new(0),
-            has_alarms: Cell::new(false),
+
             refused: Cell::new(false),
             now: Cell::new(NOT_READ),
         };
         let result = change(&writer);
-        let watched = self.alarms.need_attention();
-        if watched {
+        if self.alarms.need_attention() {
+            guard.note_chores();
             writer.review_alarms();
         }
-        let has_alarms = writer.has_alarms.get();
         drop(writer);
         std::mem::forget(after_panic);
-        if watched || has_alarms || guard.has_chores() {
-            self.do_chores(guard.leave(), ring);
-        }
         result
     }
 
@@ -128,11 +138,23 @@ impl<'g, K, V, A> Writer<'g, K, V, A> {
         }
     }
 
-    /// Counts an entry as gone, and passes it on to the listener and to reclamation.
     #[inline]
     pub(super) fn dispose(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
-        self.guard.shared().removals(cause).add(1);
-        match self.engine.listener {
+        self.engine.dispose(self.guard, unlinked, cause);
+    }
+}
+
+impl<K, V, A> Engine<K, V, A> {
+    /// Counts an entry as gone, and passes it on to the listener and to reclamation.
+    #[inline(always)]
+    pub(super) fn dispose(
+        &self,
+        guard: &Guard<'_, K, V, A>,
+        unlinked: Unlinked<'_, K, V, A>,
+        cause: RemovalCause,
+    ) {
+        guard.shared().removals(cause).add(1);
+        match self.listener {
             Some(_) => unlinked.announce(cause),
             None => unlinked.retire(),
         }
@@ -171,7 +193,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     pub(crate) fn remove(&self, entry: Entry<'g, K, V, A>, cause: RemovalCause) -> Option<bool> {
         let fresh = self.is_fresh(entry);
         self.discard(
-            entry.remove()?,
+            self.guard.remove(entry)?,
             if fresh { cause } else { RemovalCause::Expired },
         );
         self.settle();

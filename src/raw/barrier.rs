@@ -55,7 +55,7 @@ impl Barrier {
     pub(super) fn reader_side() {
         std::sync::atomic::compiler_fence(SeqCst);
         #[cfg(rainbarrel_loom)]
-        system::pass(super::thread_id::current().offset());
+        system::pass(super::thread_id::current().number());
     }
 
     /// Acts as a `SeqCst` fence here and at the point where each other thread enters a guard.

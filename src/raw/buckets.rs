@@ -8,9 +8,14 @@ use super::link::{Link, LinkCell, MAX_DEPTH};
 use super::memory::{free_array, install_array};
 use crate::sync::{Acquire, AtomicPtr, Relaxed};
 
+/// Positions have at least this many trailing zeros.
+const MIN_ZEROS: usize = 32 - MAX_DEPTH as usize;
+
+/// Aligned to its size, so that finding a segment takes one shift.
+#[repr(align(256))]
 pub(super) struct Buckets {
-    /// Indexed by the trailing zeros of a position; the last holds bucket 0.
-    levels: [AtomicPtr<LinkCell>; 33],
+    /// One for each depth, the deepest first.
+    levels: [AtomicPtr<LinkCell>; MAX_DEPTH as usize + 1],
 }
 
 fn level_len(zeros: usize) -> usize {
@@ -32,7 +37,7 @@ impl Buckets {
     pub(super) fn allocate(&self, depth: u32) {
         assert!(depth <= MAX_DEPTH);
         let zeros = 32 - depth as usize;
-        install_array(&self.levels[zeros], level_len(zeros));
+        install_array(&self.levels[zeros - MIN_ZEROS], level_len(zeros));
     }
 
     /// # Safety
@@ -40,8 +45,8 @@ impl Buckets {
     #[inline]
     pub(super) unsafe fn at(&self, position: u32) -> &LinkCell {
         let zeros = position.trailing_zeros();
-        // `Acquire` pairs with `install_array`.
-        let level = self.levels[zeros as usize].load(Acquire);
+        // SAFETY: an allocated depth has a level. `Acquire` pairs with `install_array`.
+        let level = unsafe { self.levels.get_unchecked(zeros as usize - MIN_ZEROS) }.load(Acquire);
         // SAFETY: the level exists, and has a bucket for each odd multiple of `2^zeros`.
         unsafe { &*level.add((u64::from(position) >> zeros >> 1) as usize) }
     }
@@ -68,7 +73,7 @@ impl Buckets {
 
 impl Drop for Buckets {
     fn drop(&mut self) {
-        for (zeros, level) in self.levels.iter().enumerate() {
+        for (zeros, level) in (MIN_ZEROS..).zip(&self.levels) {
             // SAFETY: installed by `allocate` with this length. `Relaxed`: nothing is shared now.
             unsafe { free_array(level.load(Relaxed), level_len(zeros)) };
         }

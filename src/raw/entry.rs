@@ -2,17 +2,18 @@
 
 use super::garbage::Retired;
 use super::link::Link;
-use super::node::{Content, Node, Word, shape};
+use super::node::{Content, Node, Pool, Word, shape};
 use super::{Attributes, Guard, Schema};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 /// A node that was in the map at some time during the guard, and so stays readable.
 pub(crate) struct Entry<'g, T: Schema> {
-    pub(super) guard: &'g Guard<'g, T>,
     pub(super) node: NonNull<Node<T>>,
+    pub(super) guard: PhantomData<&'g Guard<'g, T>>,
 }
 
 impl<T: Schema> Clone for Entry<'_, T> {
@@ -30,6 +31,15 @@ impl<T: Schema> PartialEq for Entry<'_, T> {
 }
 
 impl<'g, T: Schema> Entry<'g, T> {
+    /// For a node that `guard` has reached through its map's links, or has just drafted.
+    #[inline(always)]
+    pub(super) fn new(_guard: &'g Guard<'g, T>, node: NonNull<Node<T>>) -> Self {
+        Self {
+            node,
+            guard: PhantomData,
+        }
+    }
+
     #[inline]
     pub(super) fn fields(self) -> &'g Node<T> {
         // SAFETY: the guard keeps the node from being freed (rule 4).
@@ -63,6 +73,12 @@ impl<'g, T: Schema> Entry<'g, T> {
     #[inline]
     pub(crate) fn key(self) -> &'g T::Key {
         &self.fields().key
+    }
+
+    /// Whether it has an inline value and [`Attributes::PLAIN`].
+    #[inline]
+    pub(crate) fn is_plain(self) -> bool {
+        self.fields().shape == 0
     }
 
     /// The value, if it is inline and has no deadline: the one test that a hot read makes.
@@ -122,7 +138,7 @@ impl<'g, T: Schema> Entry<'g, T> {
         ))
     }
 
-    /// What [`Self::redraft`] needs to change nothing.
+    /// What [`Guard::redraft`] needs to change nothing.
     pub(crate) fn attributes(self) -> Attributes {
         Attributes {
             weight: self.weight(),
@@ -173,7 +189,7 @@ pub(super) unsafe fn value_of<'a, T: Schema>(node: NonNull<Node<T>>) -> &'a T::V
 }
 
 /// A node that no other thread has seen.
-pub(crate) struct Draft<'g, T: Schema>(pub(super) Entry<'g, T>);
+pub(crate) struct Draft<'g, T: Schema>(pub(super) Entry<'g, T>, &'g Pool);
 
 impl<'g, T: Schema> Draft<'g, T> {
     #[inline(always)]
@@ -186,7 +202,7 @@ impl<'g, T: Schema> Draft<'g, T> {
         attachment: Option<Arc<T::Attachment>>,
     ) -> Self {
         let node = Node::create(&guard.seat.pool, hash, key, content, attributes, attachment);
-        Self(Entry { guard, node })
+        Self(Entry::new(guard, node), &guard.seat.pool)
     }
 
     #[inline]
@@ -227,22 +243,22 @@ impl<'g, T: Schema> Draft<'g, T> {
     }
 
     pub(crate) fn into_key(self) -> T::Key {
-        let Entry { guard, node } = ManuallyDrop::new(self).0;
+        let draft = ManuallyDrop::new(self);
         // SAFETY: the node was never shared, and `Drop` will not run.
-        unsafe { Node::into_key(node, &guard.seat.pool) }
+        unsafe { Node::into_key(draft.0.node, draft.1) }
     }
 }
 
 impl<T: Schema> Drop for Draft<'_, T> {
     fn drop(&mut self) {
         // SAFETY: the node was never shared. An origin is taken over only by linking.
-        unsafe { Node::destroy_shell(self.0.node, &self.0.guard.seat.pool) };
+        unsafe { Node::destroy_shell(self.0.node, self.1) };
     }
 }
 
 /// A node that this thread took out of the map, and must hand to reclamation (rule 3).
 #[must_use]
-pub(crate) struct Unlinked<'g, T: Schema>(pub(super) Entry<'g, T>);
+pub(crate) struct Unlinked<'g, T: Schema>(pub(super) Entry<'g, T>, pub(super) &'g Guard<'g, T>);
 
 impl<'g, T: Schema> Unlinked<'g, T> {
     #[inline]
@@ -250,23 +266,22 @@ impl<'g, T: Schema> Unlinked<'g, T> {
         self.0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn retire(self) {
         // SAFETY: the node is unlinked, and this handle was the only right to retire it.
-        unsafe { self.0.guard.retire(Retired::whole(self.0.node)) };
+        unsafe { self.1.retire(Retired::whole(self.0.node)) };
     }
 
     /// Keeps the node for `Outside::announce`, which shows it to the listener and retires it.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn announce(self, cause: T::Cause) {
         if self.0.is_vacant() {
             return self.retire();
         }
-        self.0
-            .guard
-            .seat
-            .unannounced
+        let seat = self.1.seat;
+        seat.unannounced
             .borrow_mut()
             .push_back((self.0.node, cause));
+        seat.has_chores.set(true);
     }
 }

@@ -82,18 +82,21 @@ impl Epochs {
 
     #[inline]
     pub(super) fn enter(&self, presence: &Presence) {
-        let depth = presence.depth();
         // `Relaxed` and the compiler fence pair with the barrier in `put_to_sleep`: either that
         // thread sees this store, or the load below sees the epoch it raised.
-        presence.depth.store(depth + 1, Relaxed);
+        presence.depth.store(presence.depth() + 1, Relaxed);
         Barrier::reader_side();
-        if self.current.load(Relaxed) != presence.expected.get() && depth == 0 {
+        if self.current.load(Relaxed) != presence.expected.get() {
             self.catch_up(presence);
         }
     }
 
     #[cold]
     fn catch_up(&self, presence: &Presence) {
+        // An outer guard may still hold nodes of the older epoch.
+        if presence.depth() > 1 {
+            return;
+        }
         if self.barrier == Barrier::Symmetric {
             // Stands in for the compiler fence in `enter`; `expected` stays 0 to come here always.
             fence(SeqCst);

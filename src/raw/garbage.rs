@@ -5,12 +5,13 @@
 
 use super::node::{Node, Pool};
 use super::seats::Seat;
-use super::{Guard, Map, Schema, prefetch, zeroed_slice};
-use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use super::{Guard, Map, Schema, zeroed_slice};
+use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicPtr, AtomicU64};
 use crate::sync::{CHECKING, Relaxed, Release, Tally};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::ptr::{self, NonNull};
 
 /// How many batches wait for an idle thread before a barrier is spent on it.
@@ -54,7 +55,7 @@ impl<T: Schema> Retired<T> {
 
     /// # Safety
     /// No thread can reach the node any more.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn destroy(self, pool: &Pool) {
         // SAFETY: the address is a node's.
         let node = unsafe { NonNull::new_unchecked(self.0.map_addr(|address| address & !1)) };
@@ -96,13 +97,15 @@ fn merge<T: Schema>(queue: &mut Batches<T>, mut other: Batches<T>) {
 pub(super) struct Bin<T: Schema> {
     ring: Box<[AtomicPtr<Node<T>>]>,
     /// Advanced by the owner with `Release`, for the `Acquire` in `take_ring`.
-    tail: AtomicUsize,
-    /// Advanced by whoever takes the ring with `AcqRel`, for the `Acquire` in `retire`.
-    head: AtomicUsize,
+    tail: AtomicU64,
+    /// Advanced by whoever takes the ring with `AcqRel`, before the owner reuses the slots.
+    head: AtomicU64,
     /// Whoever swaps the queue out owns it; only the owner puts one back. `AcqRel` and `Release`.
     sealed: AtomicPtr<VecDeque<Batch<T>>>,
-    retired_weight: Tally,
-    /// The rest is the owner's alone.
+    /// What the nodes retired so far weigh beyond 1 each.
+    extra_weight: Tally,
+    /// The rest is the owner's alone. The ring is full at this `tail`, unless it was taken.
+    full_at: Cell<u64>,
     weight_at_seal: Cell<u64>,
     spare: Cell<Vec<Retired<T>>>,
     due: Cell<bool>,
@@ -114,10 +117,11 @@ impl<T: Schema> Bin<T> {
         assert!(batch.is_power_of_two());
         Self {
             ring: zeroed_slice(batch),
-            tail: AtomicUsize::new(0),
-            head: AtomicUsize::new(0),
+            tail: AtomicU64::new(0),
+            head: AtomicU64::new(0),
             sealed: AtomicPtr::default(),
-            retired_weight: Tally::default(),
+            extra_weight: Tally::default(),
+            full_at: Cell::new(batch as u64),
             weight_at_seal: Cell::new(0),
             spare: Cell::default(),
             due: Cell::new(false),
@@ -126,37 +130,39 @@ impl<T: Schema> Bin<T> {
     }
 
     #[inline]
-    fn slot(&self, index: usize) -> &AtomicPtr<Node<T>> {
+    fn slot(&self, index: u64) -> &AtomicPtr<Node<T>> {
         // SAFETY: the length is a power of two, so the masked index is below it.
-        unsafe { self.ring.get_unchecked(index & (self.ring.len() - 1)) }
+        unsafe {
+            self.ring
+                .get_unchecked(index as usize & (self.ring.len() - 1))
+        }
     }
 
-    fn unsealed(&self) -> usize {
+    /// Where the ring's nodes begin and end.
+    fn unsealed(&self) -> Range<u64> {
         let head = self.head.load(Acquire);
+        head..self.tail.load(Acquire).min(head + self.ring.len() as u64)
+    }
+
+    fn retired_weight(&self) -> u64 {
         self.tail
-            .load(Acquire)
-            .wrapping_sub(head)
-            .min(self.ring.len())
+            .load(Relaxed)
+            .wrapping_add(self.extra_weight.get())
     }
 
     /// Copies the ring into the empty `nodes` and then claims what it copied.
     fn take_ring(&self, nodes: &mut Vec<Retired<T>>) {
         loop {
-            let head = self.head.load(Acquire);
-            let count = self
-                .tail
-                .load(Acquire)
-                .wrapping_sub(head)
-                .min(self.ring.len());
-            if count == 0 {
+            let Range { start, end } = self.unsealed();
+            if start >= end {
                 return;
             }
             // `Relaxed`: `tail` published the slots, and the swap shows that none was reused.
-            nodes
-                .extend((0..count).map(|i| Retired(self.slot(head.wrapping_add(i)).load(Relaxed))));
+            let copy = |offset: usize| Retired(self.slot(start + offset as u64).load(Relaxed));
+            nodes.extend((0..(end - start) as usize).map(copy));
             if self
                 .head
-                .compare_exchange(head, head.wrapping_add(count), AcqRel, Relaxed)
+                .compare_exchange(start, end, AcqRel, Acquire)
                 .is_ok()
             {
                 return;
@@ -186,9 +192,13 @@ impl<T: Schema> Bin<T> {
     pub(super) fn is_due(&self) -> bool {
         self.due.get()
     }
+}
 
+impl<T: Schema> Seat<T> {
+    #[inline]
     pub(super) fn make_due(&self) {
-        self.due.set(true);
+        self.bin.due.set(true);
+        self.has_chores.set(true);
     }
 }
 
@@ -197,6 +207,8 @@ pub(super) struct Backlog {
     pub(super) limits: ReclaimLimits,
     /// A copy of `is_full` that rarely changes, for every insert to read.
     looks_full: AtomicBool,
+    /// Set before the first node that does not weigh 1 enters a ring.
+    weighted: AtomicBool,
     counts: CachePadded<Counts>,
 }
 
@@ -212,6 +224,7 @@ impl Backlog {
         Self {
             limits,
             looks_full: AtomicBool::new(false),
+            weighted: AtomicBool::new(false),
             counts: CachePadded::default(),
         }
     }
@@ -260,8 +273,8 @@ impl<T: Schema> Map<T> {
         let freed = self.backlog.counts.freed_weight.load(Relaxed);
         let (mut entries, mut retired) = (self.sealed_backlog().0, 0u64);
         for seat in self.seats.iter() {
-            entries += seat.bin.unsealed() as u64;
-            retired = retired.wrapping_add(seat.bin.retired_weight.get());
+            entries += seat.bin.unsealed().count() as u64;
+            retired = retired.wrapping_add(seat.bin.retired_weight());
         }
         (entries, (retired.wrapping_sub(freed) as i64).max(0) as u64)
     }
@@ -272,8 +285,11 @@ impl<T: Schema> Map<T> {
         if nodes.is_empty() {
             return;
         }
-        // SAFETY: only the holder of a batch frees its nodes.
-        let weight = nodes.iter().map(|node| unsafe { node.weight() }).sum();
+        let weight = match self.backlog.weighted.load(Relaxed) {
+            // SAFETY: only the holder of a batch frees its nodes.
+            true => nodes.iter().map(|node| unsafe { node.weight() }).sum(),
+            false => nodes.len() as u64,
+        };
         self.backlog
             .counts
             .entries
@@ -291,31 +307,48 @@ impl<T: Schema> Map<T> {
     fn seal_own(&self, seat: &Seat<T>) -> Batches<T> {
         let mut queue = seat.bin.take_sealed().unwrap_or_default();
         self.seal(&seat.bin, seat.bin.spare.take(), &mut queue);
-        seat.bin.weight_at_seal.set(seat.bin.retired_weight.get());
+        seat.bin
+            .full_at
+            .set(seat.bin.tail.load(Relaxed) + seat.bin.ring.len() as u64);
+        seat.bin.weight_at_seal.set(seat.bin.retired_weight());
         queue
     }
 
     /// # Safety
     /// `seat` is the calling thread's. The node is this map's, unlinked, and retired only here.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn retire(&self, seat: &Seat<T>, node: Retired<T>) {
         let bin = &seat.bin;
+        // `Relaxed`: the owner reads its own word.
         let tail = bin.tail.load(Relaxed);
-        let mut held = tail.wrapping_sub(bin.head.load(Acquire));
-        if held == bin.ring.len() {
+        if tail == bin.full_at.get() {
             self.make_room(seat);
-            held = 0;
         }
         // SAFETY: nobody can free the node before it is in the ring.
-        bin.retired_weight.add(unsafe { node.weight() });
+        let weight = unsafe { node.weight() };
+        if weight != 1 {
+            self.count_weight(seat, weight);
+        }
         bin.slot(tail).store(node.0, Relaxed);
-        bin.tail.store(tail.wrapping_add(1), Release);
-        let weight = bin
-            .retired_weight
-            .get()
-            .wrapping_sub(bin.weight_at_seal.get());
-        if held + 1 == bin.ring.len() || weight >= self.backlog.limits.batch_weight {
-            bin.due.set(true);
+        bin.tail.store(tail + 1, Release);
+        if tail + 1 == bin.full_at.get() {
+            seat.make_due();
+        }
+    }
+
+    #[inline(never)]
+    fn count_weight(&self, seat: &Seat<T>, weight: u64) {
+        if !self.backlog.weighted.load(Relaxed) {
+            self.backlog.weighted.store(true, Relaxed);
+        }
+        seat.bin.extra_weight.add(weight.wrapping_sub(1));
+        let unsealed = seat
+            .bin
+            .retired_weight()
+            .wrapping_add(1)
+            .wrapping_sub(seat.bin.weight_at_seal.get());
+        if unsealed >= self.backlog.limits.batch_weight {
+            seat.make_due();
         }
     }
 
@@ -402,7 +435,7 @@ impl<T: Schema> Map<T> {
         counts.entries.fetch_sub(batch.nodes.len() as u64, Relaxed);
         counts.weight.fetch_sub(batch.weight, Relaxed);
         counts.freed_weight.fetch_add(batch.weight, Relaxed);
-        batch.nodes.iter().for_each(|node| prefetch(node.0));
+
         for node in batch.nodes.drain(..) {
             // SAFETY: the caller's promise.
             unsafe { node.destroy(&seat.pool) };
@@ -414,7 +447,7 @@ impl<T: Schema> Map<T> {
 impl<T: Schema> Guard<'_, T> {
     /// # Safety
     /// The node is this map's, unlinked, and retired only here.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn retire(&self, node: Retired<T>) {
         // SAFETY: the caller's promise; a guard stays on the thread of its seat.
         unsafe { self.map.retire(self.seat, node) };

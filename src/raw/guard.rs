@@ -27,7 +27,7 @@ impl<T: Schema> Map<T> {
     pub(crate) fn enter(&self) -> Guard<'_, T> {
         let (seat, lease) = match self.seats.get(thread_id::current()) {
             Some(seat) => (seat, None),
-            None => self.leased_seat(),
+            None => self.first_seat(),
         };
         self.epochs.enter(&seat.presence);
         Guard {
@@ -38,6 +38,7 @@ impl<T: Schema> Map<T> {
     }
 
     /// A guard that may be handed to users, who can keep it until their thread ends.
+    #[inline]
     pub(crate) fn enter_for_long(&self) -> Guard<'_, T> {
         let (seat, lease) = self.leased_seat();
         self.epochs.enter(&seat.presence);
@@ -50,6 +51,11 @@ impl<T: Schema> Map<T> {
 
     #[cold]
     #[inline(never)]
+    fn first_seat(&self) -> (&Seat<T>, Option<Lease>) {
+        self.leased_seat()
+    }
+
+    #[inline(always)]
     fn leased_seat(&self) -> (&Seat<T>, Option<Lease>) {
         let (lease, id) = Lease::take();
         let add = || self.seats.add(id, self.backlog.limits.batch);
@@ -77,7 +83,13 @@ impl<'m, T: Schema> Guard<'m, T> {
     /// Whether [`Outside::announce`] or [`Outside::collect`] has work to do.
     #[inline]
     pub(crate) fn has_chores(&self) -> bool {
-        self.seat.bin.is_due() || !self.seat.unannounced.borrow().is_empty()
+        self.seat.has_chores.get()
+    }
+
+    /// Makes [`Self::has_chores`] true, for work of the caller's own.
+    #[inline]
+    pub(crate) fn note_chores(&self) {
+        self.seat.has_chores.set(true);
     }
 
     /// Frees all that no guard holds back, this one included. That runs destructors.
@@ -87,7 +99,7 @@ impl<'m, T: Schema> Guard<'m, T> {
 
     /// Makes the next [`Outside::collect`] try, however little this thread has retired.
     pub(crate) fn request_collection(&self) {
-        self.seat.bin.make_due();
+        self.seat.make_due();
     }
 
     #[inline]
@@ -140,6 +152,9 @@ impl<T: Schema> Outside<'_, T> {
     #[inline]
     pub(crate) fn collect(&self) -> bool {
         let due = self.seat.bin.is_due();
+        self.seat
+            .has_chores
+            .set(!self.seat.unannounced.borrow().is_empty());
         if due {
             let full = self.map.backlog_looks_full();
             self.map.collect(

@@ -44,7 +44,7 @@ impl<'m, T: Schema> Guard<'m, T> {
         loop {
             match link.target() {
                 Target::Node(node) => {
-                    let entry = Entry { guard: self, node };
+                    let entry = Entry::new(self, node);
                     link = Link::load(&entry.fields().next);
                     if entry.hash() == hash {
                         if !link.is_marked() && matches(entry) {
@@ -87,7 +87,7 @@ impl<'m, T: Schema> Guard<'m, T> {
         let entry = loop {
             match link.target() {
                 Target::Node(node) => {
-                    let entry = Entry { guard: self, node };
+                    let entry = Entry::new(self, node);
                     if entry.hash() > hash {
                         break None;
                     }
@@ -180,6 +180,36 @@ impl<'m, T: Schema> Guard<'m, T> {
         )
     }
 
+    /// A node that, put in the place of `entry`, takes over its value without moving it.
+    pub(crate) fn redraft<'g>(
+        &'g self,
+        entry: Entry<'g, T>,
+        key: T::Key,
+        attributes: &Attributes,
+        attachment: Option<Arc<T::Attachment>>,
+    ) -> Draft<'g, T> {
+        assert!(
+            !entry.is_vacant(),
+            "a vacant entry has no value to take over"
+        );
+        // SAFETY: the entry's guard keeps the node.
+        let origin = unsafe { Node::origin(entry.node) }.unwrap_or(entry.node);
+        Draft::new(
+            self,
+            entry.hash(),
+            key,
+            Content::Origin(origin),
+            attributes,
+            attachment,
+        )
+    }
+
+    /// Takes `entry` out of the map, unless another thread did.
+    #[inline]
+    pub(crate) fn remove<'g>(&'g self, entry: Entry<'g, T>) -> Option<Unlinked<'g, T>> {
+        self.locate(entry.hash(), |other| other == entry).remove()
+    }
+
     /// The entries of `range` in hash order. Each that stays in the map throughout is seen
     /// exactly once, even if it is replaced meanwhile.
     #[inline]
@@ -205,10 +235,7 @@ impl<'g, T: Schema> Spot<'g, T> {
     /// too. Hands the draft back if another thread changed the spot first.
     #[inline(always)]
     pub(crate) fn put(self, draft: Draft<'g, T>) -> Result<Put<'g, T>, Draft<'g, T>> {
-        let new = Entry {
-            guard: self.guard,
-            node: draft.0.node,
-        };
+        let new = Entry::new(self.guard, draft.0.node);
         assert!(
             new.hash() == self.hash,
             "a draft goes where its hash belongs"
@@ -251,7 +278,7 @@ impl<'g, T: Schema> Spot<'g, T> {
         }
         self.unlink(Link::to_node(new.node));
         if origin.is_none() {
-            return Ok(Put::linked(draft, new, Some(Unlinked(old))));
+            return Ok(Put::linked(draft, new, Some(Unlinked(old, self.guard))));
         }
         // The origin now belongs to the new node. A node in between is only a shell.
         if old_origin().is_some() {
@@ -266,7 +293,7 @@ impl<'g, T: Schema> Spot<'g, T> {
     pub(crate) fn remove(self) -> Option<Unlinked<'g, T>> {
         let entry = self.entry?;
         self.unlink(entry.mark()?);
-        Some(Unlinked(entry))
+        Some(Unlinked(entry, self.guard))
     }
 
     #[inline(always)]
@@ -276,6 +303,7 @@ impl<'g, T: Schema> Spot<'g, T> {
             .swap_for(self.before, self.link.redirected(next))
             .is_err()
         {
+            std::hint::cold_path();
             self.guard.unlink_marked(self.hash);
         }
     }
@@ -297,37 +325,6 @@ impl<'g, T: Schema> Put<'g, T> {
 }
 
 impl<'g, T: Schema> Entry<'g, T> {
-    /// A node that, put in this entry's place, takes over its value without moving it.
-    pub(crate) fn redraft(
-        self,
-        key: T::Key,
-        attributes: &Attributes,
-        attachment: Option<Arc<T::Attachment>>,
-    ) -> Draft<'g, T> {
-        assert!(
-            !self.is_vacant(),
-            "a vacant entry has no value to take over"
-        );
-        // SAFETY: the guard keeps the node.
-        let origin = unsafe { Node::origin(self.node) }.unwrap_or(self.node);
-        Draft::new(
-            self.guard,
-            self.hash(),
-            key,
-            Content::Origin(origin),
-            attributes,
-            attachment,
-        )
-    }
-
-    /// Takes the entry out of the map, unless another thread did.
-    #[inline]
-    pub(crate) fn remove(self) -> Option<Unlinked<'g, T>> {
-        self.guard
-            .locate(self.hash(), |entry| entry == self)
-            .remove()
-    }
-
     /// Returns what follows the node, if this thread is the one that marked it.
     #[inline(always)]
     fn mark(self) -> Option<Link> {
@@ -360,10 +357,7 @@ impl<'g, T: Schema> Iterator for Walk<'g, T> {
         loop {
             match self.link.target() {
                 Target::Node(node) => {
-                    let entry = Entry {
-                        guard: self.guard,
-                        node,
-                    };
+                    let entry = Entry::new(self.guard, node);
                     let hash = u64::from(entry.hash());
                     if hash >= self.range.end {
                         return None;

@@ -37,6 +37,8 @@ impl HashRange {
 pub(crate) struct Map<T: Schema> {
     /// A power of two of them, all of one depth.
     segments: Box<[Buckets]>,
+    /// Their number, less one.
+    segment_mask: u32,
     /// Keeps the bits of a hash that are its bucket's position. Raised with `Release` after the
     /// depth is allocated, for the `Acquire` in `mask`.
     mask: AtomicU32,
@@ -76,6 +78,7 @@ impl<T: Schema> Map<T> {
         assert!(segments.is_power_of_two());
         Self {
             segments: (0..segments).map(|_| Buckets::new()).collect(),
+            segment_mask: u32::try_from(segments - 1).expect("segments are few"),
             mask: AtomicU32::new(0),
             grow_above: AtomicU64::new(entries_that_fit(segments, 0)),
             growth: CachePadded::new(AtomicU64::new(0)),
@@ -93,12 +96,12 @@ impl<T: Schema> Map<T> {
 
     #[inline]
     pub(crate) fn segment_of(&self, hash: u32) -> usize {
-        hash as usize & (self.segments.len() - 1)
+        (hash & self.segment_mask) as usize
     }
 
     #[inline]
     pub(super) fn buckets_for(&self, hash: u32) -> &Buckets {
-        // SAFETY: the length is a power of two, so the masked hash is below it.
+        // SAFETY: the mask is below the length.
         unsafe { self.segments.get_unchecked(self.segment_of(hash)) }
     }
 

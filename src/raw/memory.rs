@@ -1,6 +1,6 @@
 //! Allocation helpers: zeroed arrays, values set once, and prefetching.
 
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU16, AtomicU32};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU16, AtomicU32, Release};
 use std::marker::PhantomData;
 use std::ptr;
 
@@ -98,6 +98,41 @@ impl<T> Drop for OnceBox<T> {
             // SAFETY: boxed by `init`, and no borrow of `self` is left.
             drop(unsafe { Box::from_raw(value) });
         }
+    }
+}
+
+/// Up to 64 values, each set once and kept to the end, of which one is current.
+pub(crate) struct Versions<T> {
+    /// Stored with `Release`, for the `Acquire` in `current`.
+    current: AtomicPtr<T>,
+    all: OnceBox<[OnceBox<T>; 64]>,
+}
+
+impl<T> Default for Versions<T> {
+    fn default() -> Self {
+        Self {
+            current: AtomicPtr::default(),
+            all: OnceBox::default(),
+        }
+    }
+}
+
+impl<T> Versions<T> {
+    #[inline]
+    pub(crate) fn current(&self) -> Option<&T> {
+        // SAFETY: a pointer here leads into a box of `all`, which lives as long as `self`.
+        unsafe { self.current.load(Acquire).as_ref() }
+    }
+
+    #[cold]
+    pub(crate) fn switch_to(&self, index: usize, make: impl FnOnce() -> T) -> &T {
+        let all = self
+            .all
+            .get_or_init(|| std::array::from_fn(|_| OnceBox::default()));
+        let version = all[index].get_or_init(make);
+        self.current
+            .store(ptr::from_ref(version).cast_mut(), Release);
+        version
     }
 }
 

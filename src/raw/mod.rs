@@ -41,7 +41,7 @@ pub(crate) use garbage::ReclaimLimits;
 pub(crate) use guard::{Guard, Outside};
 pub(crate) use list::{Put, Spot};
 pub(crate) use map::{HashRange, Map};
-pub(crate) use memory::{OnceBox, prefetch, zeroed_slice};
+pub(crate) use memory::{OnceBox, Versions, prefetch, zeroed_slice};
 pub(crate) use node::Attributes;
 pub(crate) use queue::Queue;
 pub(crate) use stack::Stack;

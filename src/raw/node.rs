@@ -182,6 +182,7 @@ impl<T: Schema> Node<T> {
         node
     }
 
+    #[inline(never)]
     fn allocate(words: usize) -> NonNull<u8> {
         let layout = Self::layout(words);
         // SAFETY: a node's size is never zero.
@@ -254,7 +255,7 @@ impl<T: Schema> Node<T> {
     ///
     /// # Safety
     /// No thread can reach the node or its origin any more, and this is done once.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn destroy(node: NonNull<Self>, pool: &Pool) {
         // SAFETY: the caller's promise.
         if let Some(origin) = unsafe { Self::origin(node) } {
@@ -269,7 +270,7 @@ impl<T: Schema> Node<T> {
     ///
     /// # Safety
     /// No thread can reach the node any more, and this is done once.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn destroy_shell(node: NonNull<Self>, pool: &Pool) {
         // SAFETY: the caller's promise.
         let key = unsafe { Self::into_key(node, pool) };
@@ -282,7 +283,7 @@ impl<T: Schema> Node<T> {
     ///
     /// # Safety
     /// The same.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn into_key(node: NonNull<Self>, pool: &Pool) -> T::Key {
         // SAFETY: the node is ours alone.
         let shape = unsafe { (*node.as_ptr()).shape };
@@ -296,7 +297,7 @@ impl<T: Schema> Node<T> {
         if let Some(word) = unsafe { Self::word(node, shape::ATTACHED) } {
             // SAFETY: `create` stored this pointer from `Arc::into_raw`.
             let attachment = unsafe { Arc::from_raw(word.pointer.cast::<T::Attachment>()) };
-            contain("a loaded value's Drop", || drop(attachment));
+            drop_attachment(attachment);
         }
         // SAFETY: the node is still allocated.
         unsafe { &(*node.as_ptr()).tripwire }.arm();
@@ -306,6 +307,11 @@ impl<T: Schema> Node<T> {
         unsafe { pool.give::<T>(node.cast(), word_count(shape)) };
         key
     }
+}
+
+#[cold]
+fn drop_attachment<A>(attachment: Arc<A>) {
+    contain("a loaded value's Drop", || drop(attachment));
 }
 
 /// One thread's spare node memory, by number of extra words. It serves one type of node.
@@ -341,7 +347,7 @@ impl Pool {
 
     /// # Safety
     /// `memory` is unused, and was allocated for a `Node<T>` with this many words.
-    #[inline]
+    #[inline(always)]
     unsafe fn give<T: Schema>(&self, memory: NonNull<u8>, words: usize) {
         #[cfg(rainbarrel_check)]
         self.balance.add(u64::MAX);

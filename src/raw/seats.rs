@@ -5,11 +5,21 @@ use super::epoch::Presence;
 use super::garbage::{Bin, Retired};
 use super::memory::{free_array, install_array};
 use super::node::{Node, Pool};
-use super::thread_id::{PAGES, ThreadId, page_len};
-use crate::sync::{Acquire, AtomicPtr, Relaxed, SeqCst};
+use super::thread_id::ThreadId;
+use crate::sync::{Acquire, AtomicPtr, CHECKING, Relaxed, SeqCst};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ptr::NonNull;
+
+/// The first threads' seats are found in one step. Page `n` holds the next `DIRECT << n`.
+const DIRECT: usize = if CHECKING { 4 } else { 128 };
+const PAGES: usize = 20;
+
+/// The page and offset of a thread that is not among the first.
+fn paged(id: ThreadId) -> (usize, usize) {
+    let page = (id.number() / DIRECT).ilog2() as usize;
+    (page, id.number() - (DIRECT << page))
+}
 
 type Removal<T> = (NonNull<Node<T>>, <T as Schema>::Cause);
 
@@ -18,6 +28,8 @@ type Removal<T> = (NonNull<Node<T>>, <T as Schema>::Cause);
 #[repr(C, align(128))]
 pub(super) struct Seat<T: Schema> {
     pub(super) presence: Presence,
+    /// Set when the bin falls due or a node is set aside for the listener.
+    pub(super) has_chores: Cell<bool>,
     pub(super) shared: T::Shared,
     pub(super) private: T::Private,
     pub(super) pool: Pool,
@@ -30,6 +42,7 @@ pub(super) struct Seat<T: Schema> {
 }
 
 pub(super) struct Seats<T: Schema> {
+    direct: [AtomicPtr<Seat<T>>; DIRECT],
     pages: [AtomicPtr<AtomicPtr<Seat<T>>>; PAGES],
     /// All seats, as a list that only grows. `SeqCst` pairs with the fence in `Epochs::horizon`.
     newest: AtomicPtr<Seat<T>>,
@@ -38,18 +51,29 @@ pub(super) struct Seats<T: Schema> {
 impl<T: Schema> Seats<T> {
     pub(super) fn new() -> Self {
         Self {
+            direct: std::array::from_fn(|_| AtomicPtr::default()),
             pages: std::array::from_fn(|_| AtomicPtr::default()),
             newest: AtomicPtr::default(),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, id: ThreadId) -> Option<&Seat<T>> {
-        // SAFETY: an id's page is below `PAGES`. `Acquire` pairs with `install_array`.
-        let page = NonNull::new(unsafe { self.pages.get_unchecked(id.page()) }.load(Acquire))?;
-        // SAFETY: the offset is within the page, and seats live as long as `self`. `Relaxed`:
-        // only holders of this id use the slot.
-        unsafe { page.add(id.offset()).as_ref().load(Relaxed).as_ref() }
+        let slot = match self.direct.get(id.number()) {
+            Some(slot) => slot,
+            None => self.paged_slot(id)?,
+        };
+        // SAFETY: seats live as long as `self`. `Relaxed`: only holders of this id use the slot.
+        unsafe { slot.load(Relaxed).as_ref() }
+    }
+
+    #[cold]
+    fn paged_slot(&self, id: ThreadId) -> Option<&AtomicPtr<Seat<T>>> {
+        let (page, offset) = paged(id);
+        // `Acquire` pairs with `install_array`.
+        let page = NonNull::new(self.pages.get(page)?.load(Acquire))?;
+        // SAFETY: the offset is within the page, which lives as long as `self`.
+        Some(unsafe { page.add(offset).as_ref() })
     }
 
     /// Makes the seat for `id`, which the calling thread holds.
@@ -57,6 +81,7 @@ impl<T: Schema> Seats<T> {
     pub(super) fn add(&self, id: ThreadId, batch: usize) -> &Seat<T> {
         let seat = Box::into_raw(Box::new(Seat {
             presence: Presence::new(),
+            has_chores: Cell::new(false),
             shared: T::Shared::default(),
             private: T::Private::default(),
             pool: Pool::new::<T>(4 * batch),
@@ -74,9 +99,12 @@ impl<T: Schema> Seats<T> {
                 Err(changed) => newest = changed,
             }
         }
-        let page = install_array(&self.pages[id.page()], page_len(id.page()));
-        // SAFETY: as in `get`.
-        unsafe { &*page.add(id.offset()) }.store(seat, Relaxed);
+        let slot = self.direct.get(id.number()).unwrap_or_else(|| {
+            let (page, offset) = paged(id);
+            // SAFETY: as in `paged_slot`.
+            unsafe { &*install_array(&self.pages[page], DIRECT << page).add(offset) }
+        });
+        slot.store(seat, Relaxed);
         // SAFETY: seats live as long as `self`.
         unsafe { &*seat }
     }
@@ -111,7 +139,7 @@ impl<T: Schema> Drop for Seats<T> {
         }
         for (index, page) in self.pages.iter().enumerate() {
             // SAFETY: installed by `add` with this length.
-            unsafe { free_array(page.load(Relaxed), page_len(index)) };
+            unsafe { free_array(page.load(Relaxed), DIRECT << index) };
         }
     }
 }

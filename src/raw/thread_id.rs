@@ -2,46 +2,18 @@
 
 use std::marker::PhantomData;
 
-/// Page `n` holds `FIRST_PAGE << n` seats. The last page is never allocated.
-pub(super) const PAGES: usize = 24;
-const FIRST_PAGE: usize = 8;
-
-/// Where a thread's seat is in every map. No two running threads have the same.
-#[derive(Clone, Copy)]
-pub(super) struct ThreadId {
-    page: u32,
-    offset: u32,
-}
+/// A number that no other running thread has.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct ThreadId(usize);
 
 impl ThreadId {
     /// Finds no seat, which sends its thread to [`Lease::take`].
-    const NONE: Self = Self {
-        page: PAGES as u32 - 1,
-        offset: 0,
-    };
+    const NONE: Self = Self(usize::MAX);
 
-    fn from_number(number: usize) -> Self {
-        let page = (number / FIRST_PAGE + 1).ilog2();
-        assert!(page < Self::NONE.page, "too many threads");
-        let offset = (number + FIRST_PAGE - (FIRST_PAGE << page)) as u32;
-        Self { page, offset }
-    }
-
-    /// Less than [`PAGES`].
     #[inline]
-    pub(super) fn page(self) -> usize {
-        self.page as usize
+    pub(super) fn number(self) -> usize {
+        self.0
     }
-
-    /// Less than the length of the page.
-    #[inline]
-    pub(super) fn offset(self) -> usize {
-        self.offset as usize
-    }
-}
-
-pub(super) fn page_len(page: usize) -> usize {
-    FIRST_PAGE << page
 }
 
 /// Keeps the thread's id from being reused. Needed by guards that may outlive the thread's own
@@ -53,7 +25,7 @@ pub(super) use registry::current;
 /// A non-zero number that no other running thread has, if this one has used a map and is not ending.
 pub(crate) fn thread_token() -> Option<u64> {
     let id = current();
-    (id.page != ThreadId::NONE.page).then(|| (u64::from(id.page) + 1) << 32 | u64::from(id.offset))
+    (id != ThreadId::NONE).then(|| id.0 as u64 + 1)
 }
 
 #[cfg(not(rainbarrel_loom))]
@@ -93,7 +65,7 @@ mod registry {
         static LEASES: Cell<usize> = const { Cell::new(0) };
         static LIFELONG: Lifelong = {
             let lease = count_lease();
-            CURRENT.set(ThreadId::from_number(NUMBER.get()));
+            CURRENT.set(ThreadId(NUMBER.get()));
             Lifelong { _lease: lease }
         };
     }
@@ -115,21 +87,38 @@ mod registry {
     }
 
     impl Lease {
+        #[inline]
         pub(in crate::raw) fn take() -> (Self, ThreadId) {
+            match current() {
+                ThreadId::NONE => Self::take_first(),
+                id => {
+                    LEASES.set(LEASES.get() + 1);
+                    (Lease(PhantomData), id)
+                }
+            }
+        }
+
+        #[cold]
+        fn take_first() -> (Self, ThreadId) {
             // This fails once the thread is ending; every guard then takes a lease of its own.
             let _ = LIFELONG.try_with(|_| ());
-            (count_lease(), ThreadId::from_number(NUMBER.get()))
+            (count_lease(), ThreadId(NUMBER.get()))
         }
     }
 
     impl Drop for Lease {
-        #[inline(never)]
+        #[inline]
         fn drop(&mut self) {
             if LEASES.replace(LEASES.get() - 1) == 1 {
-                let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
-                numbers.returned.push(Reverse(NUMBER.get()));
+                return_number();
             }
         }
+    }
+
+    #[cold]
+    fn return_number() {
+        let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
+        numbers.returned.push(Reverse(NUMBER.get()));
     }
 }
 
@@ -153,25 +142,11 @@ mod registry {
 
     impl Lease {
         pub(in crate::raw) fn take() -> (Self, ThreadId) {
-            if current().page == ThreadId::NONE.page {
-                let id = ThreadId::from_number(ISSUED.fetch_add(1, Relaxed));
+            if current() == ThreadId::NONE {
+                let id = ThreadId(ISSUED.fetch_add(1, Relaxed));
                 CURRENT.with(|current| current.set(id));
             }
             (Lease(PhantomData), current())
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_fill_each_page_in_order() {
-        let places = (0..6).flat_map(|page| (0..page_len(page)).map(move |offset| (page, offset)));
-        for (number, place) in places.enumerate() {
-            let id = ThreadId::from_number(number);
-            assert_eq!((id.page(), id.offset()), place);
         }
     }
 }

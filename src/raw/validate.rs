@@ -56,7 +56,7 @@ impl<T: Schema> Guard<'_, T> {
         loop {
             match link.target() {
                 Target::Node(node) => {
-                    let entry = Entry { guard: self, node };
+                    let entry = Entry::new(self, node);
                     let hash = entry.hash();
                     assert!(u64::from(hash) >= reached, "a node is out of order");
                     assert_eq!(self.map.segment_of(hash), segment, "a node's segment");

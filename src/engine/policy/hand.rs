@@ -1,6 +1,6 @@
 //! The CLOCK: hands that go round the segments in hash order, lowering use counts.
 
-use super::{Local, MAIN, ON_PROBATION};
+use super::{MAIN, ON_PROBATION};
 use crate::engine::{Authority, Entry, Writer};
 use crate::raw::HashRange;
 use crate::sync::{CHECKING, Relaxed};
@@ -29,11 +29,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline]
     pub(super) fn sweep_briefly(
         &self,
-        local: &mut Local,
+
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
         self.sweep(
-            local,
             BRIEF_SPANS.min(self.spans_in_laps()),
             BRIEF_VISITS,
             eligible,
@@ -44,10 +43,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline]
     pub(super) fn sweep_thoroughly(
         &self,
-        local: &mut Local,
+
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
-        self.sweep(local, self.spans_in_laps(), THOROUGH_VISITS, eligible)
+        self.sweep(self.spans_in_laps(), THOROUGH_VISITS, eligible)
             .or_else(|| {
                 // Other threads may have claimed the spans that had one.
                 let segments = 0..self.engine.map.segment_count();
@@ -60,17 +59,19 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(never)]
     fn sweep(
         &self,
-        local: &mut Local,
+
         spans: u64,
         mut visits: usize,
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
         let mut least_read: Option<(u8, Entry<'g, K, V, A>)> = None;
+        let unswept = &self.guard.private().policy.span;
         for _ in 0..=spans {
-            if local.span.start >= local.span.end {
-                local.span = self.claim_span(local.span.segment + 1);
+            let mut span = unswept.get();
+            if span.start >= span.end {
+                span = self.claim_span(span.segment + 1);
             }
-            for entry in self.guard.walk(local.span).filter(|&entry| eligible(entry)) {
+            for entry in self.guard.walk(span).filter(|&entry| eligible(entry)) {
                 let area = entry.area().load(Relaxed);
                 if area != MAIN {
                     let lost = area >= ON_PROBATION + PROBATION_VISITS;
@@ -85,12 +86,18 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 }
                 visits -= 1;
                 if uses == 0 || visits == 0 {
-                    local.span.start = u64::from(entry.hash()) + 1;
+                    unswept.set(HashRange {
+                        start: u64::from(entry.hash()) + 1,
+                        ..span
+                    });
                     return least_read.map(|(_, entry)| entry);
                 }
                 entry.uses().store(uses - 1, Relaxed);
             }
-            local.span.start = local.span.end;
+            unswept.set(HashRange {
+                start: span.end,
+                ..span
+            });
         }
         least_read.map(|(_, entry)| entry)
     }
@@ -104,7 +111,11 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 .collect()
         });
         let (segment, length) = (segment % hands.len(), 1 << (32 - self.span_depth()));
-        let start = hands[segment].fetch_add(length, Relaxed) % (1 << 32);
+        let travelled = hands[segment].fetch_add(length, Relaxed);
+        if let (0, Some(history)) = (segment, self.engine.policy.history.current()) {
+            history.note_hand(travelled);
+        }
+        let start = travelled % (1 << 32);
         let span = HashRange {
             segment,
             start,

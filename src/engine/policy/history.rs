@@ -1,19 +1,21 @@
 //! What the scan-resistant policy remembers: the order of probation, and recent victims.
 
-use super::Local;
+use super::local::{Local, MAX_BATCH};
 use crate::raw::{prefetch, zeroed_slice};
-use crate::sync::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, CHECKING, Relaxed};
+use crate::sync::{AtomicU16, AtomicU32, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 
 /// A ghost is a tag of the victim's hash, the area it left, and that area's tick at the time.
-const TICK_BITS: u32 = 6;
-const TICK_MASK: u16 = (1 << TICK_BITS) - 1;
-const AREA_BIT: u16 = 1 << TICK_BITS;
-const TAG_SHIFT: u32 = TICK_BITS + 1;
+const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
+const AREA_BIT: u16 = 1 << 7;
+const TAG_SHIFT: u32 = 8;
+const GHOSTS_PER_ENTRY: usize = 2;
 /// An area ticks each time it has evicted this part of the cache.
 const TICKS_PER_CACHE: u64 = 20;
-/// A ghost that is at most this many ticks old shows that its area is too small.
+/// A ghost that is fewer than this many ticks old shows that its area is too small.
 const RECENT_TICKS: u16 = 2;
+/// The hand's travel is noted in these parts of a lap.
+const LAP: u16 = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Area {
@@ -28,9 +30,13 @@ pub(super) struct History {
     batch: usize,
     /// Hashes, so that it keeps nothing alive. When it overflows, the oldest are lost.
     queue: Box<[AtomicU32]>,
-    /// Direct-mapped, one slot for each entry.
+    /// Direct-mapped.
     ghosts: Box<[AtomicU16]>,
-    ticks: [AtomicU8; 2],
+    /// For each area, the low byte of a ghost that leaves it now.
+    stamps: [AtomicU16; 2],
+    /// How far the hand has come, and had come at each tick of probation.
+    hand: AtomicU16,
+    hand_at_tick: [AtomicU16; TICKS as usize],
     busy: CachePadded<Busy>,
 }
 
@@ -44,22 +50,29 @@ struct Busy {
     departures: [AtomicU64; 2],
 }
 
-fn tag(hash: u32) -> u16 {
-    // Zero is an empty slot.
-    ((hash as u16) << TAG_SHIFT).max(1 << TAG_SHIFT)
+/// Spares the cache line when nothing changes.
+fn update(word: &AtomicU16, value: u16) -> bool {
+    let changed = word.load(Relaxed) != value;
+    if changed {
+        word.store(value, Relaxed);
+    }
+    changed
 }
 
 impl History {
     pub(super) fn new(size: u64, segments: usize) -> Self {
-        let largest_batch = if CHECKING { 2 } else { 64 };
+        let largest_batch = if CHECKING { 2 } else { MAX_BATCH };
+        let share = AtomicU64::new((size / 10).max(1));
         Self {
             size,
             batch: (size as usize / (128 * segments)).clamp(1, largest_batch),
-            queue: zeroed_slice((size as usize).next_power_of_two()),
-            ghosts: zeroed_slice(size as usize),
-            ticks: Default::default(),
+            queue: zeroed_slice(size as usize * 3 / 4 + 2),
+            ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
+            stamps: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
+            hand: AtomicU16::new(0),
+            hand_at_tick: std::array::from_fn(|_| AtomicU16::new(0)),
             busy: CachePadded::new(Busy {
-                share: AtomicU64::new((size / 10).max(1)),
+                share,
                 ..Busy::default()
             }),
         }
@@ -70,81 +83,93 @@ impl History {
         (self.size / 2..=self.size * 2).contains(&entries)
     }
 
+    #[inline]
     pub(super) fn share(&self) -> u64 {
         self.busy.share.load(Relaxed)
     }
 
     #[inline]
-    fn ghost(&self, hash: u32) -> &AtomicU16 {
-        &self.ghosts[((u64::from(hash) * self.ghosts.len() as u64) >> 32) as usize]
+    fn ghost_index(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.ghosts.len() as u64) >> 32) as usize
     }
 
     #[inline]
     pub(super) fn prefetch_ghost(&self, hash: u32) {
-        prefetch(self.ghost(hash));
+        prefetch(self.ghosts.as_ptr().wrapping_add(self.ghost_index(hash)));
     }
 
-    #[inline]
-    fn tick(&self, area: Area) -> u16 {
-        u16::from(self.ticks[area as usize].load(Relaxed)) & TICK_MASK
+    /// `position` is that of one hand, which gains 2^32 in a lap.
+    pub(super) fn note_hand(&self, position: u64) {
+        update(&self.hand, (position / ((1 << 32) / u64::from(LAP))) as u16);
     }
 
-    #[inline]
-    pub(super) fn remember(&self, hash: u32, area: Area, local: &mut Local) {
-        self.ghost(hash).store(
-            tag(hash) | (area as u16 * AREA_BIT) | self.tick(area),
-            Relaxed,
-        );
-        local.departures[area as usize] += 1;
-        if local.departures[area as usize] as usize >= self.batch {
+    #[inline(always)]
+    pub(super) fn remember(&self, hash: u32, area: Area, local: &Local) {
+        let ghost = (hash as u16) << TAG_SHIFT | self.stamps[area as usize].load(Relaxed);
+        self.ghosts[self.ghost_index(hash)].store(ghost, Relaxed);
+        let departures = &local.departures[area as usize];
+        departures.update(|count| count + 1);
+        if departures.get() >= self.batch {
             self.post_departures(area, local);
         }
     }
 
     #[inline(never)]
-    fn post_departures(&self, area: Area, local: &mut Local) {
-        let count = u64::from(std::mem::take(&mut local.departures[area as usize]));
+    fn post_departures(&self, area: Area, local: &Local) {
+        let count = local.departures[area as usize].take() as u64;
         let total = self.busy.departures[area as usize].fetch_add(count, Relaxed) + count;
-        let tick = (total * TICKS_PER_CACHE / self.size.max(TICKS_PER_CACHE)) as u8;
-        if self.ticks[area as usize].load(Relaxed) != tick {
-            self.ticks[area as usize].store(tick, Relaxed);
+        let tick = (total * TICKS_PER_CACHE / self.size.max(TICKS_PER_CACHE)) as u16 % TICKS;
+        let ticked = update(&self.stamps[area as usize], (area as u16 * AREA_BIT) | tick);
+        if let (Area::Probation, true) = (area, ticked) {
+            self.hand_at_tick[usize::from(tick)].store(self.hand.load(Relaxed), Relaxed);
         }
-        if local.nudge != 0 {
+        if local.nudge.get() != 0 {
             let moved = self
                 .share()
-                .saturating_add_signed(std::mem::take(&mut local.nudge).into());
-            let (least, most) = ((self.size / 100).max(1), (self.size * 9 / 10).max(1));
+                .saturating_add_signed(local.nudge.take().into());
+            let (least, most) = ((self.size / 100).max(1), (self.size * 7 / 10).max(1));
             self.busy.share.store(moved.clamp(least, most), Relaxed);
         }
     }
 
-    /// Whether `hash` was evicted lately. If only just, its area gets a larger share.
-    #[inline]
-    pub(super) fn remembers(&self, hash: u32, local: &mut Local) -> bool {
-        let slot = self.ghost(hash);
+    /// Whether `hash` was evicted lately and has earned a place in the CLOCK.
+    #[inline(always)]
+    pub(super) fn vouches_for(&self, hash: u32, local: &Local) -> bool {
+        let slot = &self.ghosts[self.ghost_index(hash)];
         let ghost = slot.load(Relaxed);
-        if ghost >> TAG_SHIFT != tag(hash) >> TAG_SHIFT {
-            return false;
-        }
+        ghost >> TAG_SHIFT == u16::from(hash as u8) && self.judge_return(slot, ghost, local)
+    }
+
+    /// An entry that comes back at once shows that its area needs a larger share. One that left
+    /// probation joins the CLOCK only if it would have lasted there: otherwise a loop that is
+    /// larger than the cache would push out entries that are sure to be read.
+    #[inline(never)]
+    fn judge_return(&self, slot: &AtomicU16, ghost: u16, local: &Local) -> bool {
         slot.store(0, Relaxed);
-        let (area, toward) = if ghost & AREA_BIT == 0 {
-            (Area::Probation, 1)
-        } else {
-            (Area::Main, -1)
+        let (area, toward) = match ghost & AREA_BIT {
+            0 => (Area::Probation, 1),
+            _ => (Area::Main, -1),
         };
-        if self.tick(area).wrapping_sub(ghost) & TICK_MASK < RECENT_TICKS {
-            local.nudge = local.nudge.saturating_add(toward);
+        if self.stamps[area as usize].load(Relaxed).wrapping_sub(ghost) % TICKS < RECENT_TICKS {
+            local.nudge.update(|nudge| nudge.saturating_add(toward));
+            return true;
         }
-        true
+        let hand_then = self.hand_at_tick[usize::from(ghost % TICKS)].load(Relaxed);
+        matches!(area, Area::Main) || self.hand.load(Relaxed).wrapping_sub(hand_then) <= LAP * 3 / 4
     }
 
-    #[inline]
-    fn slot(&self, index: u64) -> &AtomicU32 {
-        &self.queue[index as usize & (self.queue.len() - 1)]
+    /// The slots of the queue from `first` on, as a function of the offset.
+    fn slots_from<'h>(&'h self, first: u64) -> impl Fn(usize) -> &'h AtomicU32 {
+        let (queue, start) = (&*self.queue, (first % self.queue.len() as u64) as usize);
+        move |offset| {
+            queue
+                .get(start + offset)
+                .unwrap_or_else(|| &queue[(start + offset) % queue.len()])
+        }
     }
 
-    #[inline]
-    pub(super) fn enqueue(&self, hash: u32, local: &mut Local) {
+    #[inline(always)]
+    pub(super) fn enqueue(&self, hash: u32, local: &Local) {
         local.arriving.push(hash);
         if local.arriving.len() >= self.batch {
             self.post_arrivals(local);
@@ -152,20 +177,21 @@ impl History {
     }
 
     #[inline(never)]
-    fn post_arrivals(&self, local: &mut Local) {
-        let first = self
-            .busy
-            .tail
-            .fetch_add(local.arriving.len() as u64, Relaxed);
-        for (index, hash) in (first..).zip(local.arriving.drain(..)) {
-            self.slot(index).store(hash, Relaxed);
+    fn post_arrivals(&self, local: &Local) {
+        let slot = self.slots_from(
+            self.busy
+                .tail
+                .fetch_add(local.arriving.len() as u64, Relaxed),
+        );
+        for (offset, hash) in local.arriving.drain().enumerate() {
+            slot(offset).store(hash, Relaxed);
         }
     }
 
     /// Takes the oldest batch, if probation holds at least `share` entries. A slot that its
     /// writer has not yet filled holds an old hash, which does no harm.
-    pub(super) fn dequeue(&self, share: u64, local: &mut Local) {
-        if share <= self.batch as u64 && !local.arriving.is_empty() {
+    pub(super) fn dequeue(&self, share: u64, local: &Local) {
+        if share <= self.batch as u64 && local.arriving.len() > 0 {
             self.post_arrivals(local);
         }
         let mut head = self.busy.head.load(Relaxed);
@@ -176,14 +202,17 @@ impl History {
             if length == 0 || length + (local.arriving.len() as u64) < share {
                 return;
             }
-            let end = first + length.min(self.batch as u64);
-            match self.busy.head.compare_exchange(head, end, Relaxed, Relaxed) {
+            let count = length.min(self.batch as u64);
+            match self
+                .busy
+                .head
+                .compare_exchange(head, first + count, Relaxed, Relaxed)
+            {
                 Ok(_) => {
-                    return local.leaving.extend(
-                        (first..end)
-                            .rev()
-                            .map(|index| self.slot(index).load(Relaxed)),
-                    );
+                    let slot = self.slots_from(first);
+                    return local
+                        .leaving
+                        .fill(count as usize, |offset| slot(offset).load(Relaxed));
                 }
                 Err(changed) => head = changed,
             }

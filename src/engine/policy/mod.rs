@@ -5,12 +5,15 @@
 
 mod hand;
 mod history;
+mod local;
 mod probation;
+
+pub(super) use local::Local;
 
 use super::capacity::{Victims, is_evictable};
 use super::{Authority, Entry, Writer};
-use crate::raw::{HashRange, OnceBox};
-use crate::sync::{AtomicU8, AtomicU64, Relaxed};
+use crate::raw::{OnceBox, Versions};
+use crate::sync::{AtomicU64, Relaxed};
 use crate::types::EvictionPolicy;
 use crossbeam_utils::CachePadded;
 use history::{Area, History};
@@ -26,22 +29,8 @@ pub(crate) struct Policy {
     top: u8,
     /// Each segment's position, allocated with the first eviction.
     hands: OnceBox<Box<[CachePadded<AtomicU64>]>>,
-    /// The history in use: one more than the logarithm of its size, or 0 before the cache fills.
-    class: AtomicU8,
-    histories: OnceBox<[OnceBox<History>; 64]>,
-}
-
-/// One thread's batches, which keep it off the shared words.
-#[derive(Default)]
-pub(super) struct Local {
-    /// What is left of the stretch that this thread has claimed from a hand.
-    span: HashRange,
-    /// Hashes on their way into probation, and out of it (the next one last).
-    arriving: Vec<u32>,
-    leaving: Vec<u32>,
-    /// Not yet added to the history: evictions from each area, and moves of probation's share.
-    departures: [u32; 2],
-    nudge: i32,
+    /// None until the cache first fills. Each size class keeps its own.
+    history: Versions<History>,
 }
 
 impl Policy {
@@ -53,8 +42,7 @@ impl Policy {
             step,
             top,
             hands: OnceBox::default(),
-            class: AtomicU8::new(0),
-            histories: OnceBox::default(),
+            history: Versions::default(),
         }
     }
 
@@ -69,11 +57,6 @@ impl Policy {
         }
     }
 
-    #[inline]
-    fn history(&self) -> Option<&History> {
-        self.histories.get()?[usize::from(self.class.load(Relaxed)) % 64].get()
-    }
-
     /// The history for a full cache of `entries`. A new one is begun if the number of entries
     /// has doubled or halved; the old one is kept for when it fits again.
     #[inline]
@@ -81,40 +64,34 @@ impl Policy {
         if !self.scan_resistant {
             return None;
         }
-        let fitting = self.history().filter(|history| history.fits(entries));
-        Some(fitting.unwrap_or_else(|| self.begin_history(entries.max(1), segments)))
-    }
-
-    #[cold]
-    fn begin_history(&self, entries: u64, segments: usize) -> &History {
-        let class = entries.ilog2() as u8 + 1;
-        let histories = self
-            .histories
-            .get_or_init(|| std::array::from_fn(|_| OnceBox::default()));
-        let history = histories[usize::from(class)].get_or_init(|| History::new(entries, segments));
-        self.class.store(class, Relaxed);
-        history
+        let size = entries.max(1);
+        let begin = || {
+            self.history
+                .switch_to(size.ilog2() as usize, || History::new(size, segments))
+        };
+        Some(
+            self.history
+                .current()
+                .filter(|history| history.fits(size))
+                .unwrap_or_else(begin),
+        )
     }
 
     #[inline]
     pub(super) fn prefetch_ghost(&self, hash: u32) {
-        if let Some(history) = self.history() {
+        if let Some(history) = self.history.current() {
             history.prefetch_ghost(hash);
         }
     }
 }
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
-    /// Sends a new key to probation, unless it was evicted a short while ago.
     #[inline]
     pub(super) fn admit_to_policy(&self, new: Entry<'g, K, V, A>) {
-        let Some(history) = self.engine.policy.history() else {
-            return;
-        };
-        let local = &mut *self.guard.private().policy.borrow_mut();
-        if is_evictable(new) && !history.remembers(new.hash(), local) {
-            new.area().store(ON_PROBATION, Relaxed);
-            history.enqueue(new.hash(), local);
+        if let Some(history) = self.engine.policy.history.current()
+            && is_evictable(new)
+        {
+            probation::admit(new, history, &self.guard.private().policy);
         }
     }
 
@@ -125,27 +102,25 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         victims: &Victims<'g, K, V, A>,
     ) -> Option<Entry<'g, K, V, A>> {
         let engine = self.engine;
-        let local = &mut *self.guard.private().policy.borrow_mut();
+
         let eligible = |entry| self.may_evict(entry, victims);
         let Some(history) = engine
             .policy
             .history_for(engine.capacity.entries(), engine.map.segment_count())
         else {
-            return self.sweep_thoroughly(local, &eligible);
+            return self.sweep_thoroughly(&eligible);
         };
         let mut area = Area::Probation;
-        let victim = self
-            .end_probation(history, local, false, &eligible)
-            .or_else(|| {
-                let from_main = self.sweep_briefly(local, &eligible);
-                if from_main.is_some() {
-                    area = Area::Main;
-                }
-                from_main
-                    .or_else(|| self.end_probation(history, local, true, &eligible))
-                    .or_else(|| self.sweep_thoroughly(local, &eligible))
-            })?;
-        history.remember(victim.hash(), area, local);
+        let victim = self.end_probation(history, false, &eligible).or_else(|| {
+            let from_main = self.sweep_briefly(&eligible);
+            if from_main.is_some() {
+                area = Area::Main;
+            }
+            from_main
+                .or_else(|| self.end_probation(history, true, &eligible))
+                .or_else(|| self.sweep_thoroughly(&eligible))
+        })?;
+        history.remember(victim.hash(), area, &self.guard.private().policy);
         Some(victim)
     }
 
@@ -154,7 +129,6 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         &self,
         declined: impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
-        let local = &mut *self.guard.private().policy.borrow_mut();
-        self.sweep_thoroughly(local, &|entry| is_evictable(entry) && !declined(entry))
+        self.sweep_thoroughly(&|entry| is_evictable(entry) && !declined(entry))
     }
 }

@@ -1,9 +1,10 @@
-//! The end of probation: an entry that was read joins the CLOCK, and one that was not is evicted.
+//! Probation. At its end, an entry that was read joins the CLOCK, and one that was not is evicted.
 
-use super::history::History;
-use super::{Local, MAIN};
-use crate::engine::{Authority, Entry, Writer};
+use super::history::{Area, History};
+use super::{Local, MAIN, ON_PROBATION};
+use crate::engine::{Authority, Engine, Entry, Guard, Spot, Writer};
 use crate::sync::Relaxed;
+use crate::types::RemovalCause;
 
 /// One eviction looks at this many entries at most, before it turns to the hand.
 const MAX_PROMOTIONS: usize = 1 << 10;
@@ -11,63 +12,107 @@ const MAX_PROMOTIONS: usize = 1 << 10;
 const BUCKET_LEAD: usize = 6;
 const NODE_LEAD: usize = 3;
 
+/// Sends a new key to probation, unless its ghost vouches for it.
+#[inline(always)]
+pub(super) fn admit<K, V, A>(new: Entry<'_, K, V, A>, history: &History, local: &Local) {
+    if history.vouches_for(new.hash(), local) {
+        // Coming back was a use.
+        new.uses().store(1, Relaxed);
+    } else {
+        new.area().store(ON_PROBATION, Relaxed);
+        history.enqueue(new.hash(), local);
+    }
+}
+
+#[inline(always)]
+fn promote<K, V, A>(entry: Entry<'_, K, V, A>) {
+    entry.area().store(MAIN, Relaxed);
+    entry.uses().store(0, Relaxed);
+}
+
+impl<K, V, A> Engine<K, V, A> {
+    /// The place of the next entry in this thread's batch, which may have gone.
+    #[inline(always)]
+    fn next_to_leave<'g>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        history: &History,
+    ) -> Option<Spot<'g, K, V, A>> {
+        let leaving = &guard.private().policy.leaving;
+        let hash = leaving.pop()?;
+        self.map.prefetch_bucket(leaving.ahead(BUCKET_LEAD));
+        self.map.prefetch_node(leaving.ahead(NODE_LEAD));
+        history.prefetch_ghost(leaving.ahead(NODE_LEAD));
+        Some(guard.locate(hash, |entry| entry.area().load(Relaxed) != MAIN))
+    }
+
+    /// Evicts a plain entry from this thread's batch and gives `new` its place, if there is one.
+    #[inline(always)]
+    pub(in crate::engine) fn trade_with_probation<'g>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        new: Entry<'g, K, V, A>,
+    ) -> bool {
+        let (Some(history), local) = (self.policy.history.current(), &guard.private().policy)
+        else {
+            return false;
+        };
+        history.prefetch_ghost(new.hash());
+        while let Some(spot) = self.next_to_leave(guard, history) {
+            let Some(victim) = spot.entry() else { continue };
+            if victim.uses().load(Relaxed) != 0 {
+                promote(victim);
+            } else if !victim.is_plain() || victim == new {
+                local.leaving.push(victim.hash());
+                return false;
+            } else if let Some(unlinked) = spot.remove() {
+                history.remember(victim.hash(), Area::Probation, local);
+                self.dispose(guard, unlinked, RemovalCause::Size);
+                admit(new, history, local);
+                return true;
+            }
+        }
+        false
+    }
+}
+
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// The next victim from probation, if that is at its share or the caller is `desperate`.
     #[inline]
     pub(super) fn end_probation(
         &self,
         history: &History,
-        local: &mut Local,
         desperate: bool,
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
-        let map = &self.engine.map;
         for _ in 0..MAX_PROMOTIONS {
-            if local.leaving.is_empty() {
-                self.refill(history, local, desperate);
+            if self.guard.private().policy.leaving.len() == 0 {
+                self.refill(history, desperate);
             }
-            let hash = local.leaving.pop()?;
-            let ahead = |lead: usize| {
-                local
-                    .leaving
-                    .get(local.leaving.len().wrapping_sub(lead))
-                    .copied()
-            };
-            if let Some(coming) = ahead(BUCKET_LEAD) {
-                map.prefetch_bucket(coming);
-                history.prefetch_ghost(coming);
+            match self.engine.next_to_leave(self.guard, history)?.entry() {
+                Some(entry) if entry.uses().load(Relaxed) == 0 && eligible(entry) => {
+                    return Some(entry);
+                }
+                Some(entry) => promote(entry),
+                None => {}
             }
-            if let Some(coming) = ahead(NODE_LEAD) {
-                map.prefetch_node(coming);
-            }
-            let Some(entry) = self
-                .guard
-                .find(hash, |entry| entry.area().load(Relaxed) != MAIN)
-            else {
-                continue;
-            };
-            if entry.uses().load(Relaxed) == 0 && eligible(entry) {
-                return Some(entry);
-            }
-            entry.area().store(MAIN, Relaxed);
-            entry.uses().store(0, Relaxed);
         }
         None
     }
 
     #[inline(never)]
-    fn refill(&self, history: &History, local: &mut Local, desperate: bool) {
-        let capacity = &self.engine.capacity;
+    fn refill(&self, history: &History, desperate: bool) {
+        let (capacity, local) = (&self.engine.capacity, &self.guard.private().policy);
         let mut share = if desperate { 0 } else { history.share() };
         // The share is of the entries that can be evicted at all.
         let (kept, weight) = (capacity.pinned() + capacity.protected(), capacity.weight());
         if kept > 0 {
-            share = (u128::from(share) * u128::from(weight.saturating_sub(kept))
-                / u128::from(weight.max(1))) as u64;
+            let evictable = u128::from(weight.saturating_sub(kept));
+            share = (u128::from(share) * evictable / u128::from(weight.max(1))) as u64;
         }
         history.dequeue(share, local);
-        for &hash in local.leaving.iter().rev().take(BUCKET_LEAD) {
-            self.engine.map.prefetch_bucket(hash);
+        for count in 1..=BUCKET_LEAD.min(local.leaving.len()) {
+            self.engine.map.prefetch_bucket(local.leaving.ahead(count));
         }
     }
 }
