@@ -5,7 +5,8 @@
 #
 # DIR is a GNUnet unpacked by ../shared/namecache/unpack-gnunet.sh. Each round gives each service a
 # new database under TMPDIR and times COUNT requests a row, sent over a plain socket. Set SERVICE
-# to measure a program that is built already.
+# to measure a program that is built already. The default of 5 rounds of 5000 takes some minutes,
+# most of them in GNUnet's library, signing blocks before the timing starts.
 set -euo pipefail
 
 rounds=${1:-5}
