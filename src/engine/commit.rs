@@ -45,7 +45,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let outcome = self.record(put, old, was_fresh);
         Commit::Done(
             self.admit(new, old.is_none())
-                .map_or(outcome, |refusal| self.refuse(refusal)),
+                .map_or(outcome, |refusal| self.refuse_after_link(outcome, refusal)),
         )
     }
 
@@ -62,6 +62,16 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
         self.reap_a_little();
         None
+    }
+
+    /// The outcome of a write whose own entry had to go. If that took the place of a fresh one,
+    /// the write cannot be called refused: it took effect, and an eviction followed.
+    #[cold]
+    pub(super) fn refuse_after_link(&self, outcome: Outcome, refusal: Refusal) -> Outcome {
+        match outcome {
+            Outcome::Stored => self.refuse(refusal),
+            _ => outcome,
+        }
     }
 
     /// Puts a linked entry on the tab and in the expiry index, and disposes of the `old` value.

@@ -63,7 +63,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let mut charge = books
             .as_ref()
             .map(|books| books.begin_charge(draft.key(), value, old));
-        if let Err(refusal) = self.reserve(load, old_load, charge.as_mut()) {
+        let amends = old
+            .and_then(Entry::value)
+            .is_some_and(|old| std::ptr::eq(old, value));
+        if let Err(refusal) = self.reserve(load, old_load, amends, charge.as_mut()) {
             return self.refuse_unless_expired(draft, refusal, charge);
         }
         if let Some(charge) = &charge {
@@ -93,7 +96,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             self.review_account(charge.account, made_own_room);
         }
         if let Some(refusal) = refusal {
-            return Commit::Done(self.refuse(refusal));
+            return Commit::Done(self.refuse_after_link(outcome, refusal));
         }
         // An authority that recycles its own entries must not push others through probation.
         if old.is_none() && !made_own_room {
@@ -123,14 +126,16 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         &self,
         load: Load,
         old: Load,
+        amends: bool,
         charge: Option<&mut Charge<'_, A>>,
     ) -> Result<(), Refusal> {
         let capacity = &self.engine.capacity;
         let others_pinned = capacity.pinned().saturating_sub(old.pinned);
         let more = load.beyond(old);
         // Pins can exceed a capacity that was lowered. Those may still be renewed or given up.
-        let adds_nothing =
-            more.weight == 0 && more.pinned == 0 && (old.pinned > 0 || load.weight == 0);
+        let adds_nothing = more.weight == 0
+            && more.pinned == 0
+            && (load.pinned == load.weight || (amends && old.pinned > 0));
         if others_pinned + load.weight > capacity.max() && !adds_nothing {
             return Err(Refusal::FullOfPins);
         }
