@@ -270,7 +270,11 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 }
                 if entry.is_linked() {
                     queue.push(ticket);
-                    return false;
+                    // An insert that missed the ticket meanwhile has left its excess to us.
+                    if account.weight() <= level {
+                        return false;
+                    }
+                    break;
                 }
             }
         }
@@ -295,6 +299,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
         self.update_protection(account);
         let Some(unlinked) = unlinked else {
+            // Self-eviction looks at the ceiling again by itself.
+            if cause != RemovalCause::Quota {
+                self.take_back_room(account, weight);
+            }
             return false;
         };
         account.release();
@@ -303,6 +311,22 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             self.clear_account_alarm(account);
         }
         true
+    }
+
+    /// A victim that another thread removed first was subtracted twice for a while, and inserts
+    /// may have used that `room` to pass the ceiling.
+    #[cold]
+    fn take_back_room(&self, account: AccountRef<'_, A>, room: u64) {
+        let quota = account.quota();
+        let level = quota.ceiling().max(account.weight().saturating_sub(room));
+        let is_foreign =
+            |entry: Entry<'g, K, V, A>| entry.owner().is_none_or(|(id, _)| id != account.id());
+        while !quota.is(OverCeiling::Report)
+            && account.weight() > level
+            && let Some(victim) = self.next_cold(is_foreign)
+        {
+            self.shed(account, level, victim, RemovalCause::Quota);
+        }
     }
 
     pub(super) fn is_under_floor(&self, entry: Entry<'g, K, V, A>) -> bool {
