@@ -4,7 +4,7 @@ use super::alarms::Latch;
 use super::capacity::Capacity;
 use super::reserve::Load;
 use crate::raw::{OnceBox, Queue};
-use crate::sync::{AtomicI64, AtomicU8, AtomicU64, SeqCst};
+use crate::sync::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, SeqCst};
 use crate::types::{OverCeiling, Quota, Usage};
 
 /// One entry, or one call under way, in [`Account::holders`].
@@ -73,6 +73,9 @@ pub(super) struct Account {
     pub(super) alarm: Latch,
     /// Tells the account from others of the same hash.
     pub(super) serial: u32,
+    /// Every entry gets a ticket, whatever the quota. It is never cleared, so that no ticket is
+    /// missed or doubled however quota changes and inserts interleave.
+    keeps_tickets: AtomicBool,
     /// One for each evictable entry, oldest first, and some whose entries have gone.
     pub(super) tickets: OnceBox<Queue>,
     own_quota: OnceBox<SharedQuota>,
@@ -80,10 +83,11 @@ pub(super) struct Account {
 
 impl Account {
     /// An account with one holder.
-    pub(super) fn new(serial: u32) -> Self {
+    pub(super) fn new(serial: u32, keeps_tickets: bool) -> Self {
         Self {
             holders: AtomicU64::new(HOLDER),
             serial,
+            keeps_tickets: AtomicBool::new(keeps_tickets),
             ..Self::default()
         }
     }
@@ -97,6 +101,15 @@ impl Account {
     /// Returns whether that closed the account.
     pub(super) fn let_go(&self) -> bool {
         self.holders.fetch_sub(HOLDER, SeqCst) == HOLDER
+    }
+
+    pub(super) fn keeps_tickets(&self) -> bool {
+        self.keeps_tickets.load(SeqCst)
+    }
+
+    /// Returns whether this call began it. The caller then owes the present entries their tickets.
+    pub(super) fn begin_keeping_tickets(&self) -> bool {
+        !self.keeps_tickets.swap(true, SeqCst)
     }
 
     pub(super) fn entries(&self) -> u64 {

@@ -5,6 +5,12 @@ use super::ledger::AccountRef;
 use super::{Authority, Engine, Writer};
 use crate::types::{Quota, RemovalCause, Usage};
 use std::cmp::Reverse;
+use std::collections::HashSet;
+
+/// For after a quota has changed. It is true once at most for each account.
+fn begins_to_need_tickets<A>(account: AccountRef<'_, A>) -> bool {
+    account.quota().needs_tickets() && account.begin_keeping_tickets()
+}
 
 impl<K, V, A: Authority> Engine<K, V, A> {
     pub(crate) fn has_authorities(&self) -> bool {
@@ -105,10 +111,8 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         let needs_scan = self.write(|_| {
             let books = ledger.open();
             let account = books.hold(authority);
-            let had_tickets = account.quota().needs_tickets();
             account.set_own_quota(quota.as_ref());
-            let needs_scan =
-                !had_tickets && account.quota().needs_tickets() && account.entries() > 1;
+            let needs_scan = begins_to_need_tickets(account) && account.entries() > 1;
             account.release();
             needs_scan.then(|| account.id())
         });
@@ -120,11 +124,16 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 
     pub(crate) fn set_default_quota(&self, quota: Quota) {
         let Some(ledger) = &self.ledger else { return };
-        let had_tickets = ledger.default_quota.needs_tickets();
         ledger.note_quota(&quota);
         ledger.default_quota.set(&quota);
-        if !had_tickets && ledger.default_quota.needs_tickets() {
-            self.issue_tickets(|account| account.own_quota().is_none());
+        let unticketed: HashSet<u64> = ledger
+            .open()
+            .all()
+            .filter(|&account| begins_to_need_tickets(account))
+            .map(AccountRef::id)
+            .collect();
+        if !unticketed.is_empty() {
+            self.issue_tickets(|account| unticketed.contains(&account.id()));
         }
         let authorities: Vec<A> = ledger
             .open()

@@ -199,7 +199,8 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
                 return account;
             }
             // This also takes the place of an account that has closed and is not yet removed.
-            let account = Account::new(serials.fetch_add(1, Relaxed));
+            let keeps_tickets = self.ledger.default_quota.needs_tickets();
+            let account = Account::new(serials.fetch_add(1, Relaxed), keeps_tickets);
             let draft = self
                 .guard
                 .draft(hash, authority.clone(), account, &Attributes::PLAIN);

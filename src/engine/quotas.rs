@@ -142,8 +142,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             None => {}
         }
         self.update_protection(account);
-        // The quota is read after the link: if it changes now, either we see that or its scan sees us.
-        if old.is_none_or(|old| old.owner() != new.owner()) && account.quota().needs_tickets() {
+        // This is read after the link: if it changes now, either we see that or its scan sees us.
+        if old.is_none_or(|old| old.owner() != new.owner())
+            && (account.keeps_tickets() || account.quota().needs_tickets())
+        {
             self.issue_ticket(account, new);
         }
     }
@@ -252,7 +254,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             while let Some(entry) = self.ticket_holder(account, ticket) {
                 if Some(entry) == sparing {
                     spared += 1;
-                    // A quota change can give an entry a second ticket, hence the count.
+                    // A quota's scan can give a new entry a second ticket, hence the count.
                     if queue.push(ticket) <= 1 || spared > 2 * SECOND_CHANCES {
                         return false;
                     }

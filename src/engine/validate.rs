@@ -97,21 +97,18 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
                 queue.push(ticket);
             }
         }
-        let mut distinct: HashSet<_> = tickets.into_iter().collect();
+        let length = tickets.len() as u64;
+        let distinct: HashSet<_> = tickets.into_iter().collect();
         for &entry in entries.iter().filter(|&&entry| is_evictable(entry)) {
             let has_ticket = ticket(entry).is_some_and(|ticket| distinct.contains(&ticket));
             assert!(
-                has_ticket || !account.quota().needs_tickets(),
+                has_ticket || !(account.keeps_tickets() || account.quota().needs_tickets()),
                 "an entry of {name:?} has no ticket"
             );
         }
-        for live in entries.iter().filter_map(|&entry| ticket(entry)) {
-            distinct.remove(&live);
-        }
         assert!(
-            distinct.len() as u64 <= 3 * self.map.most_entries_so_far(),
-            "{name:?} has piled up {} void tickets",
-            distinct.len()
+            length <= 3 * self.map.most_entries_so_far(),
+            "{name:?} has piled up {length} tickets"
         );
     }
 }
