@@ -1,0 +1,13 @@
+//! Checks of the engine against a reference, and under real threads. See `docs/testing.md`.
+
+#![cfg(not(rainbarrel_loom))]
+
+mod linearizability;
+mod model;
+mod raw;
+mod sequences;
+mod soak;
+mod stress;
+mod support;
+mod sync;
+mod threads;
