@@ -1,7 +1,7 @@
 //! Reading and changing a key in one step.
 
 use super::{Cache, EntryRef};
-use crate::engine::{Commit, Draft, Entry, Writer};
+use crate::engine::{Commit, Draft, Entry, Spot, Writer};
 use crate::raw::Attributes;
 use crate::types::{EntryOptions, Op, Outcome, Refusal, RemovalCause};
 use std::fmt::Debug;
@@ -16,7 +16,8 @@ where
     /// Shows `decide` the key's fresh entry, if it has one, and does what it answers, in one step.
     ///
     /// Nothing is locked meanwhile: if another thread changes the entry first, `decide` runs again
-    /// on the new state. If the change is refused, the entry stays as it was.
+    /// on the new state. So it may write other keys, but not its own each time. If the change is
+    /// refused, the entry stays as it was.
     ///
     /// ```
     /// use rainbarrel::{Cache, EntryOptions, Op};
@@ -67,7 +68,11 @@ where
                     (Op::Amend(options), Some(entry)) => Self::redraft(writer, entry, key, options),
                 };
                 let overtaken = || spot.entry().is_some_and(|entry| !entry.is_linked());
-                key = match drafted.map(|draft| writer.commit(spot, draft, fresh.is_some())) {
+                let commit = |draft| match spot.entry() {
+                    Some(_) => writer.commit(spot, draft, fresh.is_some()),
+                    None => Self::commit_while_absent(writer, spot, draft),
+                };
+                key = match drafted.map(commit) {
                     Ok(Commit::Done(outcome)) => return outcome,
                     Ok(Commit::Retry(draft)) => draft.into_key(),
                     Ok(Commit::Refused(draft, _)) if overtaken() => draft.into_key(),
@@ -77,6 +82,25 @@ where
                 };
             }
         })
+    }
+
+    /// A change to a neighbour does not call for a new decision. If the decision made that change,
+    /// there would be no end to them.
+    fn commit_while_absent<'g>(
+        writer: &Writer<'g, K, V, A>,
+        mut spot: Spot<'g, K, V, A>,
+        mut draft: Draft<'g, K, V, A>,
+    ) -> Commit<'g, K, V, A> {
+        while spot.entry().is_none() {
+            draft = match writer.commit(spot, draft, false) {
+                Commit::Retry(draft) => draft,
+                ended => return ended,
+            };
+            spot = writer
+                .guard
+                .locate(draft.hash(), |entry| entry.key() == draft.key());
+        }
+        Commit::Retry(draft)
     }
 
     fn draft<'g>(

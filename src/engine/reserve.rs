@@ -72,7 +72,15 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if let Some(charge) = &charge {
             draft.set_owner(charge.owner_for(old, self.next_stamp()));
         }
-        let put = match spot.put(draft) {
+        // That user code may write a neighbour each time, so running it again would not help.
+        let past_neighbours = |draft: Draft<'g, K, V, A>| {
+            let again = self.guard.locate(draft.hash(), |_| true);
+            match spot.entry().or(again.entry()) {
+                None => again.put(draft),
+                Some(_) => Err(draft),
+            }
+        };
+        let put = match spot.put(draft).or_else(past_neighbours) {
             Ok(put) => put,
             Err(draft) => {
                 capacity.release_pins(load.beyond(old_load).pinned);
