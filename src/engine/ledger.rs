@@ -227,9 +227,14 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
         let inherited = old
             .and_then(|old| self.of(old))
             .filter(|account| *account.authority() == authority);
+        let account = inherited.unwrap_or_else(|| self.hold(&authority));
+        if std::mem::needs_drop::<A>() {
+            // A panic here would leave the hold behind.
+            raw::contain("an authority's Drop", || drop(authority));
+        }
         Charge {
             inherits: inherited.is_some(),
-            account: inherited.unwrap_or_else(|| self.hold(&authority)),
+            account,
             reserved: Load::default(),
         }
     }

@@ -3,7 +3,7 @@
 use super::index::CHUNK_BITS;
 use super::tickets::Ticket;
 use crate::engine::{Authority, Entry, Writer};
-use crate::raw::HashRange;
+use crate::raw::{HashRange, contain};
 use crate::sync::{Acquire, Release, SeqCst};
 use crate::types::{NEVER, RemovalCause};
 use std::ops::Range;
@@ -134,7 +134,17 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline]
     pub(crate) fn reap_some(&self) -> bool {
         let index = &self.engine.expiry;
-        index.is_in_use() && index.may_be_due(self.now()) && self.reap_until_one_goes()
+        index.is_in_use()
+            && (self.has_read_time() || self.try_to_read_time())
+            && index.may_be_due(self.now())
+            && self.reap_until_one_goes()
+    }
+
+    /// A panic in the clock must not keep a linked entry from being paid for.
+    #[inline(never)]
+    fn try_to_read_time(&self) -> bool {
+        contain("the clock", || _ = self.now());
+        self.has_read_time()
     }
 
     #[inline(never)]
