@@ -220,15 +220,14 @@ where
 
     fn take_turn(&self, key: &K) -> Turn<K, V, S, A> {
         let hash = self.inner.hash(key);
-        self.engine().write(|writer| {
+        let turn = self.engine().write(|writer| {
             loop {
                 let spot = writer.guard.locate(hash, |entry| entry.key() == key);
                 if let Some(entry) = spot.entry() {
                     if let Some(value) = entry.value().filter(|_| writer.is_fresh(entry)) {
                         return Turn::Hit(value.clone());
                     }
-                    let is_loading =
-                        |flight: &Arc<Flight<V>>| !flight.is_refresh && flight.landing().is_none();
+                    let is_loading = |flight: &Arc<Flight<V>>| flight.is_worth_waiting_for();
                     if let Some(flight) = entry.attachment().filter(is_loading) {
                         return Turn::Wait(flight);
                     }
@@ -238,7 +237,11 @@ where
                     return Turn::Load(Claim::new(self, hash, flight));
                 }
             }
-        })
+        });
+        if let Turn::Load(claim) = &turn {
+            claim.flight.end_claiming();
+        }
+        turn
     }
 
     fn publish<E>(
@@ -251,7 +254,10 @@ where
     {
         match result {
             Ok((value, options)) => {
-                claim.complete(key, value.clone(), &options, Landing::Value(value.clone()));
+                // `Clone` and the weigher can no more wait for this load than the loader can.
+                Arc::clone(&claim.flight).run(|| {
+                    claim.complete(key, value.clone(), &options, Landing::Value(value.clone()))
+                });
                 Ok(value)
             }
             Err(error) => {

@@ -22,11 +22,13 @@ pub(crate) enum Landing<V> {
 
 pub(crate) struct Flight<V> {
     /// A refresh is in a caller's hands for as long as it likes, so nobody waits for one.
-    pub(crate) is_refresh: bool,
+    is_refresh: bool,
     landing: OnceBox<Landing<V>>,
     waiters: Stack<Arc<AtomicWaker>>,
     /// The thread that is inside the loader. `Relaxed`: only that thread can find itself here.
     running_on: AtomicU64,
+    /// Likewise the thread whose call makes the claim, until that call's chores are done.
+    claiming_on: AtomicU64,
 }
 
 /// Marks a loader as running, until it returns, yields or panics.
@@ -54,7 +56,20 @@ impl<V> Flight<V> {
             landing: OnceBox::default(),
             waiters: Stack::default(),
             running_on: AtomicU64::new(0),
+            claiming_on: AtomicU64::new(thread_token().unwrap_or(0)),
         })
+    }
+
+    /// Whether a caller should wait for this flight. A listener that runs between the claim and
+    /// the loader, on their thread, would wait for ever.
+    pub(crate) fn is_worth_waiting_for(&self) -> bool {
+        !self.is_refresh
+            && self.landing().is_none()
+            && thread_token() != Some(self.claiming_on.load(Relaxed))
+    }
+
+    pub(crate) fn end_claiming(&self) {
+        self.claiming_on.store(0, Relaxed);
     }
 
     pub(crate) fn holds<K, A>(this: &Arc<Self>, entry: Entry<'_, K, V, A>) -> bool {
@@ -87,7 +102,7 @@ impl<V> Flight<V> {
         self.waiters.push(Arc::clone(&waiter.0));
         std::future::poll_fn(|context| {
             assert!(
-                thread_token() != Some(self.running_on.load(Relaxed)),
+                thread_token() != Some(self.running_on.load(Relaxed)) || self.landing().is_some(),
                 "a loader asked the cache for the key that it is loading, and would wait for itself"
             );
             waiter.0.register(context.waker());
