@@ -11,6 +11,9 @@ use std::any::Any;
 use std::sync::Arc;
 use std::task::Poll;
 
+/// At least this many waiters give up between two clean-ups of their list.
+const QUITS_PER_PRUNING: u64 = 64;
+
 /// How a load ended.
 pub(crate) enum Landing<V> {
     Value(V),
@@ -25,6 +28,8 @@ pub(crate) struct Flight<V> {
     is_refresh: bool,
     landing: OnceBox<Landing<V>>,
     waiters: Stack<Arc<AtomicWaker>>,
+    /// `Relaxed`: it only spaces out the work.
+    quits_until_pruning: AtomicU64,
     /// The thread that is inside the loader. `Relaxed`: only that thread can find itself here.
     running_on: AtomicU64,
     /// Likewise the thread whose call makes the claim, until that call's chores are done.
@@ -41,11 +46,14 @@ impl Drop for Running<'_> {
 }
 
 /// Lets go of the waiter's task when it stops waiting.
-struct Waiter(Arc<AtomicWaker>);
+struct Waiter<'f, V>(Arc<AtomicWaker>, &'f Flight<V>);
 
-impl Drop for Waiter {
+impl<V> Drop for Waiter<'_, V> {
     fn drop(&mut self) {
         self.0.take();
+        if self.1.landing().is_none() && self.1.quits_until_pruning.fetch_sub(1, Relaxed) == 1 {
+            self.1.forget_quitters();
+        }
     }
 }
 
@@ -55,6 +63,7 @@ impl<V> Flight<V> {
             is_refresh,
             landing: OnceBox::default(),
             waiters: Stack::default(),
+            quits_until_pruning: AtomicU64::new(QUITS_PER_PRUNING),
             running_on: AtomicU64::new(0),
             claiming_on: AtomicU64::new(thread_token().unwrap_or(0)),
         })
@@ -85,6 +94,27 @@ impl<V> Flight<V> {
     /// Ends the flight, unless it has ended, and wakes those who wait.
     pub(crate) fn land(&self, landing: Landing<V>) {
         self.landing.get_or_init(|| landing);
+        self.wake_waiters();
+    }
+
+    /// Callers that time out, one after another, must not pile up behind a loader that hangs.
+    #[cold]
+    fn forget_quitters(&self) {
+        let mut waiting = 0;
+        for waiter in self.waiters.take_all().into_iter().rev() {
+            if Arc::strong_count(&waiter) > 1 {
+                self.waiters.push(waiter);
+                waiting += 1;
+            }
+        }
+        self.quits_until_pruning
+            .store(QUITS_PER_PRUNING.max(waiting), Relaxed);
+        if self.landing().is_some() {
+            self.wake_waiters();
+        }
+    }
+
+    fn wake_waiters(&self) {
         // A waiter that joins after this sees the landing: the stack orders the two.
         for waiter in self.waiters.take_all().into_iter().rev() {
             contain("a waker", || waiter.wake());
@@ -98,7 +128,7 @@ impl<V> Flight<V> {
     }
 
     pub(crate) async fn wait(&self) -> &Landing<V> {
-        let waiter = Waiter(Arc::default());
+        let waiter = Waiter(Arc::default(), self);
         self.waiters.push(Arc::clone(&waiter.0));
         std::future::poll_fn(|context| {
             assert!(
