@@ -2,12 +2,24 @@
 
 #![forbid(unsafe_code)]
 
+mod alarms;
+mod authorities;
 mod capacity;
 mod compute;
 mod expiry;
+mod hostile;
+mod loading;
+mod logging;
 mod map;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod pins;
 mod policy;
+mod quotas;
 mod reclamation;
+mod reentry;
+mod settings;
+mod stale;
 mod support;
 mod threads;
+mod upkeep;

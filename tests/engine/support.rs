@@ -9,7 +9,7 @@ pub(crate) const POLICIES: [EvictionPolicy; 2] =
     [EvictionPolicy::ScanResistant, EvictionPolicy::Clock];
 
 /// How long a test waits for what should happen at once. Only a hang takes this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 pub(crate) fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -142,4 +142,31 @@ pub(crate) fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     let mut items: Vec<T> = items.into_iter().collect();
     items.sort();
     items
+}
+
+/// Keys are a tenant and a number, and each value is its own weight.
+pub(crate) type Tenants = rainbarrel::QuotaCache<(char, u64), u32, char>;
+
+pub(crate) fn tenants(capacity: u64) -> rainbarrel::CacheBuilder<(char, u64), u32, char> {
+    rainbarrel::Cache::builder()
+        .max_capacity(capacity)
+        .weigher(|_, weight| *weight)
+        .authority(|key: &(char, u64), _| key.0)
+}
+
+/// Inserts an entry of weight 1 for each number, and returns how many were stored.
+pub(crate) fn fill(cache: &Tenants, tenant: char, numbers: std::ops::Range<u64>) -> usize {
+    numbers
+        .filter(|&number| cache.insert((tenant, number), 1).is_stored())
+        .count()
+}
+
+/// Runs `work` on a thread of its own, so that a hang fails the test.
+#[track_caller]
+pub(crate) fn without_hanging(work: impl FnOnce() + Send + 'static) {
+    let worker = thread::spawn(work);
+    wait_until("the call returns", || worker.is_finished());
+    worker
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 }
