@@ -1,0 +1,10 @@
+//! What the engine costs in bytes, allocations and threads. The counts cover the whole process,
+//! so these tests have a binary of their own and take turns.
+
+#![deny(unsafe_code)]
+
+mod bytes;
+#[allow(unsafe_code)]
+mod meter;
+#[cfg(target_os = "linux")]
+mod threads;
