@@ -41,6 +41,8 @@
 #![deny(unsafe_code)]
 
 mod cache;
+#[cfg(doctest)]
+mod doctests;
 mod engine;
 #[cfg(feature = "namecache")]
 pub mod namecache;

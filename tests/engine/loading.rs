@@ -2,6 +2,7 @@
 
 use crate::support::*;
 use rainbarrel::{Cache, EntryOptions, ManualClock, Op, Outcome};
+use std::cell::RefCell;
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -199,6 +200,27 @@ fn a_patient_waiter_is_woken_however_many_gave_up() {
     let mut patient = Task::start(cache.get_with_async(0, pending()));
     (0..500).for_each(|_| drop(Task::start(cache.get_with_async(0, pending()))));
     assert_eq!((loader.resume(), patient.resume()), (Some(1), Some(1)));
+}
+
+#[test]
+fn a_waiter_may_be_polled_from_within_the_loaders_call() {
+    thread_local! {
+        static WAITER: RefCell<Option<Task<'static, u8>>> = const { RefCell::new(None) };
+    }
+    let heard = Log::new();
+    let log = heard.clone();
+    let poll_waiter = move |_: &u8, _: &u8, _| log.push(WAITER.take().unwrap().resume());
+    let cache = Cache::builder()
+        .max_capacity(1)
+        .eviction_listener(poll_waiter)
+        .build();
+    cache.insert(9, 9);
+    let mut loader = Task::start(cache.get_with_async(0, later(1)));
+    let handle = cache.clone();
+    WAITER.set(Some(Task::start(async move {
+        handle.get_with_async(0, pending()).await
+    })));
+    assert_eq!((loader.resume(), heard.take()), (Some(1), vec![Some(1)]));
 }
 
 #[test]
