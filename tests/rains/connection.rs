@@ -8,7 +8,8 @@ use std::thread;
 use std::time::Duration;
 
 use rainbarrel::rains::{
-    CapabilityList, Connection, ConnectionCache, Inserted, Peer, Refusal, Transport,
+    CapabilityCache, CapabilityList, Config, Connection, ConnectionCache, Inserted, Peer, Refusal,
+    Transport,
 };
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -168,12 +169,21 @@ fn conn_4_setting_capabilities_replaces_them_or_says_that_the_connection_is_gone
 }
 
 #[test]
-fn conn_5_gen_11_the_list_is_shared_and_outlives_its_other_holders() {
+fn conn_5_gen_11_the_list_is_shared_and_outlives_its_place_in_both_caches() {
     let cache = Connections::new(10);
     let connection = add(&cache, 1);
-    let list = CapabilityList::new(["urn:a", "urn:b"]).unwrap();
-    let allocation = list.urns().as_ptr();
+    let mut config = Config::default();
+    config.capability_lists = 1;
+    let lists = CapabilityCache::new(&config).unwrap();
+    let (list, _) = lists
+        .insert(CapabilityList::new(["urn:a", "urn:b"]).unwrap())
+        .unwrap();
+    let (hash, allocation) = (list.hash(), list.urns().as_ptr());
     cache.set_capabilities(&connection, list);
+    lists
+        .insert(CapabilityList::new(["urn:c"]).unwrap())
+        .unwrap();
+    assert_eq!(lists.get(&hash), None);
 
     let found = cache.get(&peer(1)).remove(0);
     cache.set_capabilities(&connection, CapabilityList::empty());
