@@ -145,7 +145,7 @@ impl Backoff {
         }
     }
 
-    fn record(&self, endpoint: &Endpoint, error: &Error) {
+    pub(super) fn record(&self, endpoint: &Endpoint, error: &Error) {
         if self.first.is_zero() {
             return;
         }

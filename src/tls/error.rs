@@ -33,7 +33,7 @@ pub enum Error {
     },
     /// The pool has no room, as when connections to pinned peers fill it.
     Refused(Refusal),
-    /// The connection was made, but closed before it could be handed out.
+    /// Connections were made, but closed before they could be handed out.
     ClosedAtOnce,
     /// The pool has been shut down.
     ShutDown,

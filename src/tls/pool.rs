@@ -85,7 +85,10 @@ impl Pool {
         loop {
             match self.find(endpoint) {
                 Some(connection) => return Ok(connection),
-                None if dials == MAX_DIALS => return Err(Error::ClosedAtOnce),
+                None if dials == MAX_DIALS => {
+                    self.0.dialer.backoff.record(endpoint, &Error::ClosedAtOnce);
+                    return Err(Error::ClosedAtOnce);
+                }
                 // Boxed, or every call would carry the state of a handshake, which is large.
                 None => Box::pin(self.share_dial(endpoint)).await?,
             }

@@ -263,6 +263,9 @@ fn a_pool_outlives_the_runtime_of_its_connections() {
     let connection =
         runtime.block_on(async { pool.get(&Server::echo().await.endpoint("a")).await.unwrap() });
     drop(runtime);
-    assert!(connection.is_closed());
+    assert_eq!(
+        connection.try_send("late"),
+        Err(SendError::Closed(CloseReason::Failed))
+    );
     assert_eq!(pool.connection_count(), 0);
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rainbarrel::tls::rustls::{self, CertificateError};
+use rainbarrel::tls::tokio_rustls::TlsAcceptor;
 use rainbarrel::tls::{ClientIdentity, CloseReason, Endpoint, Error, Pool, PoolBuilder};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -347,4 +348,38 @@ async fn the_back_off_ends() {
         }
     })
     .await;
+}
+
+/// In TLS 1.2 the server ends the handshake, so on one thread it has hung up before the client runs.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_server_that_hangs_up_after_each_handshake_is_backed_off_from() {
+    let listener = TcpListener::bind(LOOPBACK).await.unwrap();
+    let endpoint = endpoint(listener.local_addr().unwrap(), "a");
+    let acceptor = TlsAcceptor::from(Arc::new(server_config()));
+    tokio::spawn(async move {
+        loop {
+            drop(acceptor.accept(listener.accept().await.unwrap().0).await);
+        }
+    });
+    let pool = pool()
+        .protocol_versions(&[&rustls::version::TLS12])
+        .resumption(rustls::client::Resumption::disabled())
+        .backoff(NEVER, NEVER)
+        .build()
+        .unwrap();
+    // A busy kernel may deliver a FIN late, and that connection is then rightly handed out.
+    let error = soon(async {
+        loop {
+            match pool.get(&endpoint).await {
+                Ok(connection) => connection.close(),
+                Err(error) => break error,
+            }
+        }
+    });
+    assert!(matches!(error.await, Error::ClosedAtOnce));
+    assert!(matches!(
+        pool.get(&endpoint).await,
+        Err(Error::BackingOff { .. })
+    ));
 }
