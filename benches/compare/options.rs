@@ -22,7 +22,7 @@ Lists are separated by commas. With no options everything runs, which takes seve
   --keys LIST         u64, string
   --threads LIST      default: 1 and 2, and also 16 on 95-5, aside and churn
   --rounds N          default: 5; the slow sections take 3 at most
-  --round-ms N        default: 80
+  --round-ms N        default: 70
   --shards N          for every sharded peer, instead of its own best number
   --traces DIR        a folder of *.txt or *.txt.gz, one key a line, for the traces section
   --timeout-s N       for one contender in one round; default: 60
@@ -58,7 +58,7 @@ impl Options {
             keys: Filter::default(),
             threads: None,
             rounds: 5,
-            round: Duration::from_millis(80),
+            round: Duration::from_millis(70),
             shards: None,
             traces: None,
             limits: Limits {

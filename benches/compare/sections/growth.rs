@@ -120,7 +120,8 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
     report.block("growth", &growth.finish())?;
 
     entrants.retain(|entrant| entrant.name == OURS);
-    let Some(m) = interleave(options, rounds, &entrants, &|_, emit| reap(emit)).pop() else {
+    // One round: filling these caches takes far longer than reaping them.
+    let Some(m) = interleave(options, 1, &entrants, &|_, emit| reap(emit)).pop() else {
         return Ok(());
     };
     let mut reaping = Table::new([
