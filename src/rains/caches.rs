@@ -102,7 +102,7 @@ impl<P: Protocol> Caches<P> {
     pub fn new(config: &Config, environment: &Environment) -> Result<Self, ConfigError> {
         config.validate()?;
         let clock = environment.shared_clock();
-        let now = clock.now().into();
+        let now = clock.second();
         Ok(Self {
             capabilities: CapabilityCache::new(config)?,
             connections: ConnectionCache::new(config.connections),
@@ -124,7 +124,7 @@ impl<P: Protocol> Caches<P> {
 
     /// The time on the caches' clock.
     pub fn now(&self) -> UnixTime {
-        self.clock.now().into()
+        self.clock.second()
     }
 
     /// A query to propose to a pending cache, with the configured lifetime.

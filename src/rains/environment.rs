@@ -18,7 +18,7 @@ impl Environment {
     /// The system's clock, and events to `tracing` alone.
     pub fn new() -> Self {
         Self {
-            clock: SharedClock(Arc::new(SystemClock::new())),
+            clock: SharedClock::System,
             reporter: Reporter::default(),
         }
     }
@@ -26,7 +26,7 @@ impl Environment {
     /// Replaces the clock. Its origin is taken to be the Unix epoch.
     #[must_use]
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.clock = SharedClock(Arc::new(clock));
+        self.clock = SharedClock::Custom(Arc::new(clock));
         self
     }
 
@@ -61,11 +61,38 @@ impl fmt::Debug for Environment {
 }
 
 #[derive(Clone)]
-pub(super) struct SharedClock(Arc<dyn Clock>);
+pub(super) enum SharedClock {
+    System,
+    /// The start of the system's current second, which is cheaper to read.
+    SystemSeconds,
+    Custom(Arc<dyn Clock>),
+}
+
+impl SharedClock {
+    /// A clock that agrees with this one on whole seconds.
+    pub(super) fn for_seconds(&self) -> Self {
+        match self {
+            Self::System => Self::SystemSeconds,
+            other => other.clone(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn second(&self) -> UnixTime {
+        match self {
+            Self::System | Self::SystemSeconds => UnixTime::now(),
+            Self::Custom(clock) => clock.now().into(),
+        }
+    }
+}
 
 impl Clock for SharedClock {
     fn now(&self) -> Timestamp {
-        self.0.now()
+        match self {
+            Self::System => SystemClock::new().now(),
+            Self::SystemSeconds => UnixTime::now().into(),
+            Self::Custom(clock) => clock.now(),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Public keys, and the slots they are found under.
 
 use std::fmt::{self, Debug};
-use std::hash::Hash;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::{Algorithm, Context, KeyPhase, KeySpace, Name, Validity};
@@ -41,7 +41,7 @@ impl sealed::Number for KeySpace {
 }
 
 /// What a signature says about the key that made it. A slot holds several keys over time.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct KeySlot<S = KeyPhase> {
     /// The zone that the key signs for, or the name of the server that it belongs to.
@@ -52,6 +52,18 @@ pub struct KeySlot<S = KeyPhase> {
     pub algorithm: Algorithm,
     /// The phase, or an extra key's key space.
     pub selector: S,
+}
+
+/// Hashing is a quarter of a lookup, so this takes two writes where a derived one takes six.
+impl<S: Selector> Hash for KeySlot<S> {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from(self.algorithm.0) << 64 | u128::from(self.selector.number()));
+        if self.context != Context::GLOBAL {
+            self.context.hash(state);
+        }
+        state.write(self.zone.as_str().as_bytes());
+    }
 }
 
 impl<S: Selector> KeySlot<S> {

@@ -8,8 +8,8 @@ use super::config::alarm_or_default;
 use super::event::Reporter;
 use super::key::sealed::Number;
 use super::store::{
-    Departure, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Place, Victims,
-    everywhere,
+    Departure, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Place, Tally,
+    Victims, everywhere,
 };
 use super::upkeep::upkeep_methods;
 use super::{
@@ -144,7 +144,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     /// The keys of `slot` that are valid now, latest `until` first.
     pub fn get(&self, slot: &KeySlot<R::Selector>) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
         let now = self.groups.now();
-        self.find(slot, now, now.plus_secs(1))
+        self.collect(slot, Validity::new(now, now.plus_secs(1)))
     }
 
     /// The keys that may have made a signature with this validity: the unexpired ones that overlap
@@ -154,38 +154,67 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         slot: &KeySlot<R::Selector>,
         signature: Validity,
     ) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
-        if signature.is_empty() {
-            return Vec::new();
-        }
-        self.find(
-            slot,
-            signature.since.max(self.groups.now()),
-            signature.until,
-        )
+        self.collect(slot, self.remainder_of(signature))
     }
 
-    fn find(
+    /// Lends `verify` the keys of [`get_for_signature`](Self::get_for_signature), earliest `since`
+    /// first, until it accepts one.
+    ///
+    /// This allocates nothing and writes no reference count, so threads that use one hot key do not
+    /// slow each other. Removed keys are not freed while `verify` runs.
+    pub fn any_for_signature(
         &self,
-        slot: &Slot<R>,
-        ends_after: UnixTime,
-        starts_before: UnixTime,
-    ) -> Vec<SharedKey<A, R>> {
+        slot: &KeySlot<R::Selector>,
+        signature: Validity,
+        mut verify: impl FnMut(&ProvenKey<A, R::Selector>) -> bool,
+    ) -> bool {
+        self.any(slot, self.remainder_of(signature), |proven| verify(proven))
+    }
+
+    /// A key that ends within the past part of a window has expired.
+    fn remainder_of(&self, window: Validity) -> Validity {
+        if window.is_empty() {
+            // Nothing starts before 0.
+            return Validity::new(UnixTime(0), UnixTime(0));
+        }
+        Validity::new(window.since.max(self.groups.now()), window.until)
+    }
+
+    fn collect(&self, slot: &Slot<R>, window: Validity) -> Vec<SharedKey<A, R>> {
         let mut keys = Vec::new();
-        self.groups.get(slot, |group| {
-            group.items.for_each(
-                everywhere,
-                |tally| tally.last_expiry > ends_after && tally.first_since < starts_before,
-                |item| keys.push(Arc::clone(&item.value)),
-            );
+        self.any(slot, window, |proven| {
+            keys.push(Arc::clone(proven));
+            false
         });
         keys.sort_by_key(|proven| Reverse(proven.key.validity().until));
         keys
     }
 
+    /// Offers the keys that end after `window.since` and start before `window.until`.
+    fn any(
+        &self,
+        slot: &Slot<R>,
+        window: Validity,
+        mut accept: impl FnMut(&SharedKey<A, R>) -> bool,
+    ) -> bool {
+        let overlaps =
+            |tally: &Tally| tally.last_expiry > window.since && tally.first_since < window.until;
+        let found = self.groups.get(slot, |group| {
+            group.items.any(overlaps, |item| accept(&item.value))
+        });
+        found == Some(true)
+    }
+
     /// How many keys an authority holds, over all algorithms and selectors.
     pub fn count(&self, zone: &Name, context: &Context) -> u64 {
         let by_zone = &self.groups.kind().by_zone;
-        by_zone.count(zone, |(held, ..)| held.cmp(context))
+        let mut count = by_zone.count(zone, |(held, ..)| held.cmp(context));
+        if *context == Context::GLOBAL {
+            for slot in usual_slots(zone) {
+                count += self.groups.count(&slot);
+            }
+        }
+        count
     }
 
     /// Removes the keys of `zone` in all contexts, pinned or not, and says how many there were.
@@ -195,11 +224,11 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
             .kind()
             .by_zone
             .places(zone, everywhere, |_| true);
-        let purge = |(context, algorithm, selector)| {
-            self.groups
-                .purge(&KeySlot::new(zone.clone(), context, algorithm, selector))
+        let slot_at = |(context, algorithm, selector)| {
+            KeySlot::new(zone.clone(), context, algorithm, selector)
         };
-        places.into_iter().map(purge).sum()
+        let slots = places.into_iter().map(slot_at).chain(usual_slots(zone));
+        slots.map(|slot| self.groups.purge(&slot)).sum()
     }
 
     /// Every unexpired key, once. To restore one, [`insert`](Self::insert) it.
@@ -223,8 +252,27 @@ impl<S: Selector> Place for (Context, Algorithm, S) {
     fn reach(&self) {}
 }
 
-fn place_of<S: Selector>(slot: &KeySlot<S>) -> (Context, Algorithm, S) {
-    (slot.context.clone(), slot.algorithm, slot.selector)
+/// Nearly every key is a global Ed25519 key of phase 0 or 1. Looking into those two slots costs
+/// less than keeping them in the index.
+const USUAL_SELECTORS: [u64; 2] = [0, 1];
+
+fn usual_slots<S: Selector>(zone: &Name) -> [KeySlot<S>; 2] {
+    USUAL_SELECTORS.map(|number| {
+        KeySlot::new(
+            zone.clone(),
+            Context::GLOBAL,
+            Algorithm::ED25519,
+            S::from_number(number),
+        )
+    })
+}
+
+/// Where the index lists `slot`; `None` if it is a usual one.
+fn place_of<S: Selector>(slot: &KeySlot<S>) -> Option<(Context, Algorithm, S)> {
+    let is_usual = slot.algorithm == Algorithm::ED25519
+        && USUAL_SELECTORS.contains(&slot.selector.number())
+        && slot.context == Context::GLOBAL;
+    (!is_usual).then(|| (slot.context.clone(), slot.algorithm, slot.selector))
 }
 
 struct Slots<A, R: KeyRole> {
@@ -241,14 +289,17 @@ impl<A: Assertion, R: KeyRole> Kind for Slots<A, R> {
     const VICTIMS: Victims = Victims::OneItem;
 
     fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
-        self.by_zone
-            .add(&gain.key.zone, place_of(gain.key), gain.more_items());
+        if let Some(place) = place_of(gain.key) {
+            self.by_zone.add(&gain.key.zone, place, gain.more_items());
+        }
         Ok(())
     }
 
     fn release(&self, gain: &Gain<'_, Self>) {
-        self.by_zone
-            .subtract(&gain.key.zone, place_of(gain.key), gain.more_items());
+        if let Some(place) = place_of(gain.key) {
+            self.by_zone
+                .subtract(&gain.key.zone, place, gain.more_items());
+        }
     }
 
     fn footprint(&self) -> Footprint {

@@ -164,8 +164,7 @@ impl RedirectCache {
 
     /// How many names plus addresses `authority` holds.
     pub fn count(&self, authority: &Authority) -> u64 {
-        let count = self.groups.peek(authority, |group| group.tally().count);
-        count.unwrap_or(0).into()
+        self.groups.count(authority)
     }
 
     /// Removes the names and addresses for `zone` in all contexts, pinned or not, and says how

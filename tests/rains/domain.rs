@@ -119,3 +119,12 @@ fn dom_12_types_and_notifications_have_their_wire_numbers() {
     assert_eq!(Notification::Inconsistent.code(), 403);
     assert_eq!(Notification::NoAssertionAvailable.code(), 504);
 }
+
+/// DOM-4
+#[test]
+fn dom_4_the_cheap_clock_tells_the_systems_second() {
+    let exact = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let (before, now, after) = (exact(), UnixTime::now(), exact());
+    // A virtual machine that was paused can be late with its tick.
+    assert!((before - 1..=after).contains(&now.0));
+}

@@ -137,6 +137,16 @@ fn zk_5_a_signature_finds_the_unexpired_keys_that_overlap_it() {
         )
     };
     assert_eq!(find(0, 201), [3, 2, 1]);
+    for (signer, offers, is_found) in [(1, 1, true), (2, 2, true), (3, 2, false)] {
+        let mut offered = 0;
+        let found = rig
+            .zone_keys
+            .any_for_signature(&slot("ch.", 0), window(0, 200), |proven| {
+                offered += 1;
+                proven.key.bytes()[7] == signer
+            });
+        assert_eq!((offered, found), (offers, is_found));
+    }
     assert_eq!(find(110, 200), [2]);
     assert_eq!(find(150, 150), [0; 0]);
     rig.at(110);

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -57,7 +58,7 @@ fn check_labels(labels: &str) -> Result<(), NameError> {
 /// assert_eq!(Name::new("www.ethz.ch"), Err(NameError::MissingFinalDot));
 /// # Ok::<(), NameError>(())
 /// ```
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Name(SmolStr);
 
@@ -104,7 +105,7 @@ impl Name {
 }
 
 /// A name relative to its zone: one or more labels, or `@` for the zone itself.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Subject(SmolStr);
 
@@ -135,7 +136,7 @@ impl Subject {
 }
 
 /// The context in which data holds: `.` (global), or a local one like `staff.cx--example.ch.`.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Context(SmolStr);
 
@@ -156,6 +157,14 @@ macro_rules! text_conversions {
             #[inline]
             pub fn as_str(&self) -> &str {
                 &self.0
+            }
+        }
+
+        // Written out so that it is inlined into lookups.
+        impl Hash for $type {
+            #[inline]
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                self.as_str().hash(state);
             }
         }
 

@@ -12,7 +12,7 @@ use crate::rains::{Context, Event, Inserted, Name, Refusal, UnixTime};
 
 /// Removed versions may pile up to the cache's capacity plus this, far more than a thread that is
 /// merely descheduled holds back.
-const BACKLOG_ALLOWANCE: u64 = 1 << 18;
+const BACKLOG_ALLOWANCE: u64 = if cfg!(test) { 1 << 8 } else { 1 << 18 };
 
 /// Summing the backlog is slow, so a thread does it once in this many inserts.
 const BACKLOG_CHECK_INTERVAL: u32 = 1021;
@@ -78,7 +78,8 @@ impl<K: Kind> Groups<K> {
         INSERTS.set((INSERTS.get() + 1) % BACKLOG_CHECK_INTERVAL);
         // Relaxed: the flag only says whether to look now or a little later.
         let was_backlogged = self.is_backlogged.load(Relaxed);
-        if !was_backlogged && INSERTS.get() != 0 {
+        // A loom model must take the same steps in every run.
+        if !was_backlogged && (INSERTS.get() != 0 || cfg!(rainbarrel_loom)) {
             return Ok(());
         }
         if was_backlogged {
@@ -218,4 +219,49 @@ fn first_to_go<K: Kind>(
         t.loose() > 0 && t.first_loose_expiry == first
     });
     victim.cloned()
+}
+
+#[cfg(all(test, not(rainbarrel_loom)))]
+mod tests {
+    use super::*;
+    use crate::rains::store::{Fingerprinted, Footprint, Gain, Limits, Pin};
+    use crate::rains::{CacheKind, Environment};
+
+    struct Plain;
+
+    impl Kind for Plain {
+        type Key = u32;
+        type Value = Fingerprinted<u32>;
+        type Head = ();
+
+        const VICTIMS: Victims = Victims::OneItem;
+
+        fn acquire(&self, _: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+            Ok(())
+        }
+
+        fn release(&self, _: &Gain<'_, Self>) {}
+
+        fn footprint(&self) -> Footprint {
+            Footprint::default()
+        }
+    }
+
+    /// GEN-3
+    #[test]
+    fn a_stopped_reader_stops_inserts_but_not_removals() {
+        let limits = Limits::new(CacheKind::Assertions, 4, None);
+        let groups = Groups::new(Plain, limits, &Environment::new());
+        let insert = |id: u32| {
+            let value = Fingerprinted::new(id.into());
+            groups.insert(&0, Item::new(value, UnixTime::MAX, Pin::Loose))
+        };
+        let reader = groups.engine.view();
+        let refusal = (0..3 * BACKLOG_CHECK_INTERVAL).find_map(|id| insert(id).err());
+        assert_eq!(refusal, Some(Refusal::ReclaimBacklog));
+        assert_eq!(insert(0), Err(Refusal::ReclaimBacklog));
+        assert_eq!(groups.purge(&0), 4);
+        drop(reader);
+        assert_eq!(insert(0), Ok(Inserted::Added));
+    }
 }

@@ -9,13 +9,15 @@ use super::ledger::{Ledger, Limits};
 use super::sync::{AtomicBool, AtomicU64};
 use super::tree::everywhere;
 use super::{Footprint, unlimited};
+use crate::rains::environment::SharedClock;
 use crate::rains::event::Reporter;
 use crate::rains::{Environment, Refusal, UnixTime};
-use crate::{Cache, EntryOptions, Op, Outcome, RemovalCause, Timestamp};
+use crate::{Cache, Clock, EntryOptions, Op, Outcome, RemovalCause, Timestamp};
 
 pub(crate) struct Groups<K: Kind> {
     pub(super) engine: Cache<K::Key, Group<K>>,
     pub(super) ledger: Arc<Ledger<K>>,
+    clock: SharedClock,
     /// The second at which the last finished reap began.
     reaped_at: AtomicU64,
     pub(super) is_refusing: AtomicBool,
@@ -26,8 +28,9 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn new(kind: K, limits: Limits, environment: &Environment) -> Self {
         let ledger = Arc::new(Ledger::new(kind, limits, environment.reporter()));
         let listener = Arc::clone(&ledger);
+        let clock = environment.shared_clock();
         let engine = unlimited()
-            .clock(environment.shared_clock())
+            .clock(clock.for_seconds())
             .eviction_listener(move |key: &K::Key, group: &Group<K>, cause| {
                 // Every other version leaves through `edit`, which accounts for it.
                 if cause == RemovalCause::Expired {
@@ -38,6 +41,7 @@ impl<K: Kind> Groups<K> {
         Self {
             engine,
             ledger,
+            clock,
             reaped_at: AtomicU64::new(u64::MAX),
             is_refusing: AtomicBool::new(false),
             is_backlogged: AtomicBool::new(false),
@@ -61,11 +65,11 @@ impl<K: Kind> Groups<K> {
     }
 
     pub(crate) fn precise_now(&self) -> Timestamp {
-        self.engine.now()
+        self.clock.now()
     }
 
     pub(crate) fn now(&self) -> UnixTime {
-        self.engine.now().into()
+        self.clock.second()
     }
 
     /// Reads the group under `key`, unless all of it has expired. This is a use.
@@ -77,6 +81,13 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn peek<R>(&self, key: &K::Key, read: impl FnOnce(&Group<K>) -> R) -> Option<R> {
         let view = self.engine.view();
         view.peek_expired(key).map(|entry| read(entry.value()))
+    }
+
+    /// How many items `key` holds, with expired ones not yet reaped.
+    pub(crate) fn count(&self, key: &K::Key) -> u64 {
+        self.peek(key, |group| group.tally().count)
+            .unwrap_or(0)
+            .into()
     }
 
     /// Records a use of the group under `key`.
@@ -221,13 +232,13 @@ impl<K: Kind> Groups<K> {
 
     /// Removes every expired item, and frees what was removed.
     pub(crate) fn reap(&self) {
-        let now = self.precise_now();
-        for key in self.ledger.trims.due(now) {
+        let now = self.now();
+        for key in self.ledger.trims.due(now.into()) {
             self.shrink(&key, |_| {});
         }
         self.engine.run_pending_tasks();
         // Release: pairs with the load in `reap_if_due`, whose caller relies on the counts.
-        self.reaped_at.store(UnixTime::from(now).0, Release);
+        self.reaped_at.store(now.0, Release);
     }
 
     /// Items expire on whole seconds, so this does its work at most once in each.

@@ -40,7 +40,7 @@ use crate::{Cache, CacheBuilder, EvictionPolicy};
 /// The atomics that order threads, which loom must see.
 pub(super) mod sync {
     #[cfg(rainbarrel_loom)]
-    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, fence};
+    pub(crate) use crate::sync::{AtomicBool, AtomicI64, AtomicU64, fence};
     #[cfg(not(rainbarrel_loom))]
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, fence};
 }

@@ -65,6 +65,19 @@ impl<T: Row> Tree<T> {
         found.break_value()
     }
 
+    /// Offers, in order, the rows that pass `filter`, until one is accepted.
+    pub(crate) fn any(
+        &self,
+        filter: impl Fn(&T::Summary) -> bool,
+        mut accept: impl FnMut(&T) -> bool,
+    ) -> bool {
+        let mut offer = |row| match accept(row) {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
+        };
+        self.walk(&everywhere, &filter, &mut offer).is_break()
+    }
+
     /// Visits, in order, the rows in `span` that pass `filter`.
     pub(crate) fn for_each<'a>(
         &'a self,
@@ -226,7 +239,7 @@ mod tests {
     use super::*;
 
     #[derive(Clone)]
-    struct Sum(u32);
+    pub(crate) struct Sum(u32);
 
     impl Summary for Sum {
         fn merge(&mut self, other: &Self) {
