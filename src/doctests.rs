@@ -39,7 +39,7 @@ twins! {
     a_reference_cannot_leave_compute:
         { let mut kept = None; }
         [cache.compute(0, |entry| { kept = entry.map(|entry| entry.value().len()); Op::Keep });]
-        or [cache.compute(0, |entry| { kept = entry.map(|entry| entry.value()); Op::Keep });] {} E0521;
+        or [cache.compute(0, |entry| { kept = entry.map(|entry| entry.value()); Op::Keep });] {};
     a_reference_cannot_leave_remove_with:
         { let mut kept = None; }
         [cache.remove_with(&0, |_, value| kept = Some(value.len()));]

@@ -26,7 +26,8 @@ fn an_entry_lives_up_to_its_deadline_however_it_is_read() {
 
 #[test]
 fn no_call_takes_an_expired_entry_for_fresh() {
-    let sees: [fn(&Cache<u64, u64>) -> bool; 18] = [
+    type Sees = fn(&Cache<u64, u64>) -> bool;
+    let sees: [Sees; 18] = [
         |cache| cache.get(&1).is_some(),
         |cache| cache.peek(&1).is_some(),
         |cache| cache.contains_key(&1),

@@ -319,7 +319,8 @@ fn a_caller_after_an_invalidation_does_not_get_the_earlier_load() {
 
 #[test]
 fn an_invalidation_wins_also_after_the_stale_value_under_the_load_has_left() {
-    let departures: [fn(&Cache<u8, u8>, &ManualClock); 2] = [
+    type Departure = fn(&Cache<u8, u8>, &ManualClock);
+    let departures: [Departure; 2] = [
         |cache, _| (1..100).for_each(|key| _ = cache.insert(key, 0)),
         |cache, clock| {
             clock.advance(secs(100));

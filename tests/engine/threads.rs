@@ -3,7 +3,7 @@
 use crate::support::*;
 use rainbarrel::Cache;
 use std::cell::RefCell;
-use std::sync::Arc;
+use std::sync::{Arc, Barrier};
 use std::thread;
 
 struct OnExit(Option<Box<dyn FnOnce()>>);
@@ -79,12 +79,14 @@ fn a_view_kept_in_a_thread_local_protects_until_it_is_dropped() {
 fn short_lived_threads_lose_no_count_and_no_value() {
     let drops = Counter::default();
     let cache = Cache::new(50);
+    let all_have_used_it = Barrier::new(4);
     for round in 0..75 {
         on_threads(4, |thread| {
             for number in 0..3 {
                 cache.insert((round, thread, number), Mortal::new(&drops));
                 cache.view().get(&(round, thread, 3));
             }
+            all_have_used_it.wait();
         });
     }
     cache.run_pending_tasks();

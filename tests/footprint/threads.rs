@@ -37,7 +37,7 @@ fn caches_start_no_threads() {
                 .time_to_live(HOUR)
                 .eviction_listener(|_, _, _| ())
                 .build();
-            (0..2).for_each(|key| _ = cache.get_with(key, || ()));
+            (0..2).for_each(|key| cache.get_with(key, || ()));
             cache.run_pending_tasks();
             cache
         };
