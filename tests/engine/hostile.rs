@@ -176,7 +176,7 @@ fn script<A: Authority>(cache: &Subject<A>, clock: &ManualClock, step: impl Fn(&
         visit(Place::Loader);
         item(number)
     };
-    let accept = |_: &Item, value: &Item| value.number_at(Place::Closure) % 4 > 0;
+    let accept = |_: &Item, value: &Item| !value.number_at(Place::Closure).is_multiple_of(4);
     for key in 0..11 {
         step(&|| _ = cache.insert(item(key), item(key)));
     }
