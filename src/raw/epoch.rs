@@ -126,7 +126,9 @@ impl Epochs {
     /// Makes sure that the epoch has reached `serial`.
     pub(super) fn advance(&self, serial: u64) {
         if self.current.load(Acquire) < serial {
-            self.current.fetch_max(self.newest_serial(), AcqRel);
+            let newest = self.newest_serial();
+            // Not `fetch_max`, here and below: ThreadSanitizer does not see its ordering.
+            _ = (self.current).fetch_update(AcqRel, Relaxed, |epoch| Some(epoch.max(newest)));
         }
     }
 
@@ -164,7 +166,7 @@ impl Epochs {
         }
         for (presence, seen) in idle {
             if presence.depth.load(Acquire) == 0 {
-                presence.asleep_at.fetch_max(seen, Release);
+                _ = (presence.asleep_at).fetch_update(Release, Relaxed, |at| Some(at.max(seen)));
             }
         }
     }

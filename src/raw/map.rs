@@ -166,7 +166,7 @@ impl<T: Schema> Map<T> {
     }
 
     fn publish(&self, depth: u32) {
-        self.mask.fetch_max(!(u32::MAX >> depth), Release);
+        self.mask.fetch_or(!(u32::MAX >> depth), Release);
         let fit = entries_that_fit(self.segments.len(), depth);
         self.grow_above.fetch_max(fit, Relaxed);
     }
