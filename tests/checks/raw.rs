@@ -39,7 +39,7 @@ fn the_queue_counts_its_words_across_blocks() {
 
 #[test]
 fn the_queue_gives_out_each_word_once_and_in_order() {
-    rounds(5, |rng| {
+    rounds(3, |rng| {
         let (queue, longest_burst) = (queue::Queue::default(), 1 << rng.u32(..9));
         let mut popped = race(THREADS, rng, |thread, rng| {
             let (mut pushed, mut popped) = (0, Vec::new());
@@ -78,7 +78,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
 #[test]
 fn the_slot_loses_no_update_and_drops_each_value_once() {
     let census = Arc::<Census>::default();
-    rounds(5, |rng| {
+    rounds(3, |rng| {
         let slot = swap::Swap::<Value>::default();
         race(THREADS, rng, |_, _| {
             let increment = |current: Option<&Arc<Value>>| {

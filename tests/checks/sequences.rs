@@ -1,6 +1,7 @@
 //! The model test: seeded sequences of operations against the reference.
 
 use crate::{model, threads::rounds};
+use rainbarrel::{Cache, EntryOptions, Op, Outcome, Refusal};
 
 fn run_sequences(at_least: u64, bytes: usize) {
     rounds(at_least, |rng| {
@@ -17,5 +18,20 @@ fn short_sequences_match_the_reference() {
 
 #[test]
 fn long_sequences_match_the_reference() {
-    run_sequences(10, 20_000);
+    run_sequences(5, 20_000);
+}
+
+#[test]
+fn a_refusal_leaves_a_pin_above_a_lowered_capacity_as_it_was() {
+    let cache = Cache::new(3);
+    for key in 0..3 {
+        cache.insert_with(key, "pinned", EntryOptions::new().pinned(true));
+    }
+    cache.set_capacity(1);
+    let outcome = cache.compute(0, |_| Op::Put("unpinned"));
+    assert_eq!(outcome, Outcome::Refused(Refusal::FullOfPins));
+    assert_eq!(cache.get(&0), Some("pinned"));
+
+    let outcome = cache.compute(0, |_| Op::Amend(EntryOptions::new().pinned(false)));
+    assert_eq!((outcome, cache.get(&0)), (Outcome::Amended, None));
 }

@@ -1,6 +1,7 @@
 //! Running seeded rounds, and making threads overtake each other inside the cache.
 
 use fastrand::Rng;
+use rainbarrel::Cache;
 use std::hash::{Hash, Hasher};
 use std::sync::Barrier;
 use std::thread;
@@ -44,6 +45,9 @@ pub(crate) fn race<R: Send>(
         let spawn = |index| {
             let mut rng = rng.fork();
             scope.spawn(move || {
+                // A thread's first use of any cache takes a lock that ThreadSanitizer cannot
+                // always see. Done here, it hands over nothing of the cache under test.
+                Cache::<u8, u8>::new(0).get(&0);
                 start.wait();
                 dawdle_at_any_step();
                 work(index, &mut rng)

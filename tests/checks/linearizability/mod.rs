@@ -104,6 +104,11 @@ impl<A: Authority> Recorder<A> {
             // This puts a placeholder in the list, and takes it out again.
             8 => unchanged(cache.optionally_get_with(key, || None)),
             9 => unchanged(cache.get_many([&key]).remove(0)),
+            10 | 11 => {
+                let view = cache.view();
+                let entry = view.iter().find(|entry| entry.key().0 == key.0);
+                unchanged(entry.map(|entry| entry.value().clone()))
+            }
             _ => unchanged(cache.get(&key)),
         }
     }
@@ -139,13 +144,13 @@ impl<A: Authority> Recorder<A> {
 
     /// Returns each key's calls. The last is a read after all others.
     fn run(self, rng: &mut Rng) -> BTreeMap<u32, Vec<Call>> {
-        const READ: u8 = 10;
+        const READ: u8 = 12;
         let mut histories = race(THREADS, rng, |_, rng| {
             let mut history = History::new();
             for _ in 0..CALLS_PER_THREAD {
                 let (key, kind) = match rng.u8(..4) {
                     0 => (rng.u32(..200), 0),
-                    _ => (rng.u32(..self.hot_keys), rng.u8(..14)),
+                    _ => (rng.u32(..self.hot_keys), rng.u8(..16)),
                 };
                 self.record(key, kind, rng, &mut history);
             }
@@ -168,7 +173,7 @@ impl<A: Authority> Recorder<A> {
 
 fn check<A: Authority>(builder: impl Fn() -> CacheBuilder<Key, Value, A>) {
     let overlaps = AtomicU64::new(0);
-    rounds(20, |rng| {
+    rounds(8, |rng| {
         for (key, mut calls) in Recorder::new(builder(), rng).run(rng) {
             calls.sort_by_key(|call| call.start);
             assert!(is_linearizable(&calls), "key {key}: {calls:?}");

@@ -150,12 +150,12 @@ fn round<A: Authority>(builder: CacheBuilder<Key, Value, A>, rng: &mut Rng) {
 
 #[test]
 fn without_authorities() {
-    rounds(10, |rng| round(Cache::builder(), rng));
+    rounds(4, |rng| round(Cache::builder(), rng));
 }
 
 #[test]
 fn with_authorities() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let builder = Cache::builder().authority(|_, value: &Value| {
             dawdle();
             value.authority

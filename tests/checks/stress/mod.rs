@@ -6,5 +6,7 @@ mod mixed;
 mod overtaken;
 mod promises;
 mod rig;
+#[cfg(rainbarrel_check)]
+mod scenes;
 
 const THREADS: usize = 4;

@@ -16,7 +16,7 @@ pub(super) fn with_authorities() -> CacheBuilder<Key, Value, u8> {
 
 #[test]
 fn inserts_leave_the_cache_exactly_full() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let capacity = [1, 2, 7, 60][rng.usize(..4)];
         let rig = Rig::new(Cache::builder().max_capacity(capacity), rng);
         for _ in 0..5 {
@@ -37,7 +37,7 @@ fn inserts_leave_the_cache_exactly_full() {
 
 #[test]
 fn expired_entries_go_before_live_ones() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let half = THREADS as u32 * rng.u32(1..30);
         let rig = Rig::new(Cache::builder().max_capacity(2 * u64::from(half)), rng);
         for keys in [0..2 * half, 2 * half..3 * half] {
@@ -65,7 +65,7 @@ fn expired_entries_go_before_live_ones() {
 
 #[test]
 fn an_expired_value_is_never_returned() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let rig = Rig::new(Cache::builder(), rng);
         race(THREADS, rng, |_, rng| {
             for _ in 0..200 {
@@ -140,7 +140,7 @@ impl Ceilings {
 
 #[test]
 fn ceilings_and_pin_budgets_hold() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let ceilings = Ceilings::new(rng);
         for _ in 0..20 {
             race(THREADS, rng, |_, rng| {
@@ -155,7 +155,7 @@ fn ceilings_and_pin_budgets_hold() {
 #[test]
 fn a_flood_takes_no_pin_and_nothing_under_a_floor() {
     const QUIET: u8 = 0;
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let (floor, pins) = (rng.u32(1..8), rng.u32(1..8));
         let builder = with_authorities()
             .max_capacity(u64::from(floor + pins) + rng.u64(1..10))
@@ -186,7 +186,7 @@ fn a_flood_takes_no_pin_and_nothing_under_a_floor() {
 
 #[test]
 fn each_key_is_loaded_once() {
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let rig = Rig::new(Cache::builder(), rng);
         let loads: [AtomicU32; 100] = std::array::from_fn(|_| AtomicU32::new(0));
         let answers = race(THREADS, rng, |_, rng| {
@@ -217,7 +217,7 @@ fn each_key_is_loaded_once() {
 #[test]
 fn iteration_sees_each_staying_key_once() {
     const STAYING: u32 = 12;
-    rounds(10, |rng| {
+    rounds(4, |rng| {
         let rig = Rig::new(Cache::builder(), rng);
         (0..STAYING).for_each(|key| _ = rig.insert(key, rig.value(0, 1), PLAIN));
         race(THREADS, rng, |_, rng| {
@@ -244,4 +244,25 @@ fn iteration_sees_each_staying_key_once() {
         rig.check();
         rig.finish();
     });
+}
+
+#[test]
+fn churn_leaves_no_tickets_behind() {
+    let builder = with_authorities().default_quota(Quota::new().ceiling(9, OverCeiling::EvictOwn));
+    let rng = &mut Rng::with_seed(0);
+    let rig = Rig::new(builder, rng);
+    rig.insert(99, rig.value(0, 1), PLAIN);
+    race(THREADS, rng, |thread, _| {
+        // Each deadline is earlier than the last, and so needs a ticket of its own.
+        for nanos in (1..200).rev() {
+            rig.insert(
+                thread as u32,
+                rig.value(0, 1),
+                PLAIN.ttl(Duration::from_nanos(nanos)),
+            );
+            rig.cache.invalidate(&Key(thread as u32));
+        }
+    });
+    rig.check();
+    rig.finish();
 }

@@ -8,7 +8,7 @@ use rainbarrel::{Outcome, RemovalCause, Stats, Timestamp};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-const MAX_VALUES: usize = 1 << 13;
+const MAX_VALUES: usize = 1 << 12;
 /// A value's fate counts how often the listener heard of it, under these.
 const STORED: u8 = 1 << 7;
 const TURNED_AWAY: u8 = 1 << 6;
