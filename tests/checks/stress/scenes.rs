@@ -138,3 +138,22 @@ fn a_late_read_of_a_replaced_entry_does_not_hide_its_successor_from_the_reaper()
         });
     }
 }
+
+#[test]
+fn lookups_and_iteration_agree_on_the_instant_of_a_write() {
+    for replaces in [true, false] {
+        at_every_step(|step| {
+            let rig = Rig::new(Cache::builder(), &mut Rng::with_seed(0));
+            rig.insert(0, rig.value(0, 1), PLAIN);
+            let write = || match replaces {
+                true => _ = rig.insert(0, rig.value(0, 1), PLAIN),
+                false => _ = rig.cache.invalidate(&Key(0)),
+            };
+            overtake_at(&[step], write, || {
+                let walked = rig.cache.iter().next().map(|(_, value)| value.id());
+                let found = rig.cache.get(&Key(0)).map(|value| value.id());
+                assert_eq!(walked, found, "step {step}");
+            })
+        });
+    }
+}
