@@ -115,7 +115,8 @@ fn a_late_read_of_a_replaced_entry_does_not_hide_its_successor_from_the_reaper()
             Cache::builder().time_to_idle(nanos(10)),
             &mut Rng::with_seed(0),
         );
-        rig.insert(0, rig.value(0, 1), PLAIN);
+        // Every second write reaps, and the replacement must not be one of those.
+        (0..2).for_each(|_| _ = rig.insert(0, rig.value(0, 1), PLAIN));
         rig.clock.advance(nanos(5));
         rig.cache.get(&Key(0));
         rig.clock.advance(nanos(6));
