@@ -138,7 +138,9 @@ impl<K, V, A> Ledger<K, V, A> {
     }
 
     pub(super) fn collect_all(&self) {
-        self.accounts.enter().leave().collect_all();
+        let outside = self.accounts.enter().leave();
+        outside.collect_all();
+        outside.trim();
     }
 }
 

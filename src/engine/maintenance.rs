@@ -79,6 +79,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
                 break;
             }
         }
+        outside.trim();
         self.ledger.iter().for_each(|ledger| ledger.collect_all());
         self.review_backlog(outside.private());
         self.deliver_alarms(outside.private());

@@ -2,7 +2,8 @@
 
 use super::garbage::Retired;
 use super::link::Link;
-use super::node::{Content, Node, Pool, Word, shape};
+use super::node::{Content, Node, Word, shape};
+use super::pool::Pool;
 use super::{Attributes, Guard, Schema};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
 use std::marker::PhantomData;
@@ -189,7 +190,7 @@ pub(super) unsafe fn value_of<'a, T: Schema>(node: NonNull<Node<T>>) -> &'a T::V
 }
 
 /// A node that no other thread has seen.
-pub(crate) struct Draft<'g, T: Schema>(pub(super) Entry<'g, T>, &'g Pool);
+pub(crate) struct Draft<'g, T: Schema>(pub(super) Entry<'g, T>, pub(super) &'g Pool<T>);
 
 impl<'g, T: Schema> Draft<'g, T> {
     #[inline(always)]

@@ -3,7 +3,8 @@
 //! A thread retires nodes into its ring. A full ring is *sealed* into a numbered batch, which
 //! waits in the thread's queue until the epoch lets it go.
 
-use super::node::{Node, Pool};
+use super::node::Node;
+use super::pool::Pool;
 use super::seats::Seat;
 use super::{Guard, Map, Schema, zeroed_slice};
 use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicPtr, AtomicU64};
@@ -56,7 +57,7 @@ impl<T: Schema> Retired<T> {
     /// # Safety
     /// No thread can reach the node any more.
     #[inline(always)]
-    pub(super) unsafe fn destroy(self, pool: &Pool) {
+    pub(super) unsafe fn destroy(self, pool: &Pool<T>) {
         // SAFETY: the address is a node's.
         let node = unsafe { NonNull::new_unchecked(self.0.map_addr(|address| address & !1)) };
         if self.0.addr() & 1 == 1 {

@@ -169,6 +169,11 @@ impl<T: Schema> Outside<'_, T> {
         due
     }
 
+    /// Returns memory that the map has outgrown to the allocator.
+    pub(crate) fn trim(&self) {
+        self.seat.pool.trim();
+    }
+
     /// Frees all that no guard holds back. Returns whether there was any.
     pub(crate) fn collect_all(&self) -> bool {
         self.map.collect(self.seat, Effort::Thorough)

@@ -240,6 +240,10 @@ impl<'g, T: Schema> Spot<'g, T> {
             new.hash() == self.hash,
             "a draft goes where its hash belongs"
         );
+        assert!(
+            std::ptr::eq(draft.1, &self.guard.seat.pool),
+            "a draft's memory is its own map's"
+        );
         // SAFETY: the draft is alive.
         let origin = unsafe { Node::origin(new.node) };
         let Some(old) = self.entry else {

@@ -4,7 +4,8 @@ use super::buckets::Buckets;
 use super::epoch::Epochs;
 use super::garbage::{Backlog, ReclaimLimits};
 use super::link::{Link, LinkCell, MAX_DEPTH, Target};
-use super::node::{Node, Pool};
+use super::node::Node;
+use super::pool::Pool;
 use super::seats::Seats;
 use super::{Guard, Schema};
 use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, CHECKING, Relaxed, Release};
@@ -13,6 +14,10 @@ use std::marker::PhantomData;
 
 /// How many buckets one step of growth adds, over all segments.
 const GROWTH_STEP: u64 = if CHECKING { 1 } else { 64 };
+
+/// The numbers of buckets between which a table is kept sparse.
+const SPARSE_FROM: u64 = 1 << 9;
+const SPARSE_UP_TO: u64 = 1 << 15;
 
 /// The hashes of one segment from `start` up to, but not including, `end` (at most 2^32).
 #[derive(Clone, Copy, Default, Debug)]
@@ -172,11 +177,15 @@ impl<T: Schema> Map<T> {
     }
 }
 
-/// Tables double at two entries for three buckets: most searches then touch one node at most.
+/// A small table is kept sparse, so that most searches touch one node. In a large one, room in the
+/// processor's caches is worth more than that.
 fn entries_that_fit(segments: usize, depth: u32) -> u64 {
-    match depth {
-        MAX_DEPTH => u64::MAX,
-        _ => ((segments as u64) << depth) * 2 / 3 + 1,
+    let buckets = (segments as u64) << depth;
+    match buckets {
+        _ if depth == MAX_DEPTH => u64::MAX,
+        SPARSE_FROM..=SPARSE_UP_TO => buckets / 3,
+        ..SPARSE_FROM => (buckets * 2 / 3 + 1).min(SPARSE_FROM / 3),
+        _ => buckets - buckets / 32,
     }
 }
 
@@ -235,7 +244,7 @@ impl<T: Schema> Guard<'_, T> {
 
 impl<T: Schema> Drop for Map<T> {
     fn drop(&mut self) {
-        let no_recycling = Pool::default();
+        let pool = Pool::new(&self.seats.depot, usize::MAX);
         for buckets in &self.segments {
             let mut link = self.start(buckets, 0).1;
             loop {
@@ -247,7 +256,7 @@ impl<T: Schema> Drop for Map<T> {
                         // SAFETY: every call has returned, so what is linked has not been retired.
                         let next = Link::load(unsafe { &node.as_ref().next });
                         // SAFETY: nobody else can reach the map, and the list holds a node once.
-                        unsafe { Node::destroy(node, &no_recycling) };
+                        unsafe { Node::destroy(node, &pool) };
                         next
                     }
                 };

@@ -17,6 +17,7 @@
 
 mod barrier;
 mod buckets;
+mod depot;
 mod entry;
 mod epoch;
 mod garbage;
@@ -26,6 +27,7 @@ mod list;
 mod map;
 mod memory;
 mod node;
+mod pool;
 mod queue;
 mod seats;
 mod stack;

@@ -1,13 +1,13 @@
 //! A node's memory: a 16-byte header, the key, the value, and only the extra words it needs.
 
 use super::link::LinkCell;
-use super::tripwire::{self, Tripwire};
+use super::pool::Pool;
+use super::tripwire::Tripwire;
 use super::{Schema, contain};
-use crate::sync::{AtomicI64, AtomicU8, CHECKING};
-use std::alloc::{self, Layout};
-use std::cell::Cell;
+use crate::sync::{AtomicI64, AtomicU8};
+use std::alloc::Layout;
 use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 /// Which extra words follow a node, in this order, and two flags that take no word.
@@ -25,7 +25,7 @@ pub(super) mod shape {
     pub(in crate::raw) const VACANT: u8 = 1 << 7;
 }
 
-const MAX_WORDS: usize = 6;
+pub(super) const MAX_WORDS: usize = 6;
 
 /// The number of extra words for each combination of the shape bits that take one.
 const WORD_COUNTS: [u8; 64] = {
@@ -108,14 +108,14 @@ pub(super) struct Node<T: Schema> {
 
 impl<T: Schema> Node<T> {
     #[inline]
-    fn layout(words: usize) -> Layout {
+    pub(super) fn layout(words: usize) -> Layout {
         let size = size_of::<Self>() + words * size_of::<Word>();
         Layout::from_size_align(size, align_of::<Self>()).expect("a node fits the address space")
     }
 
     #[inline(always)]
     pub(super) fn create(
-        pool: &Pool,
+        pool: &Pool<T>,
         hash: u32,
         key: T::Key,
         content: Content<T>,
@@ -129,12 +129,8 @@ impl<T: Schema> Node<T> {
         };
         shape |= attributes.shape() | attachment.as_ref().map_or(0, |_| shape::ATTACHED);
         let words = word_count(shape);
-        #[cfg(rainbarrel_check)]
-        pool.balance.add(1);
-        let node = pool
-            .take(words)
-            .unwrap_or_else(|| Self::allocate(words))
-            .cast::<Self>();
+
+        let node = pool.take(words).cast::<Self>();
         let fields = Self {
             next: LinkCell::default(),
             hash,
@@ -180,14 +176,6 @@ impl<T: Schema> Node<T> {
             append(Word { pointer });
         }
         node
-    }
-
-    #[inline(never)]
-    fn allocate(words: usize) -> NonNull<u8> {
-        let layout = Self::layout(words);
-        // SAFETY: a node's size is never zero.
-        NonNull::new(unsafe { alloc::alloc(layout) })
-            .unwrap_or_else(|| alloc::handle_alloc_error(layout))
     }
 
     #[inline]
@@ -256,7 +244,7 @@ impl<T: Schema> Node<T> {
     /// # Safety
     /// No thread can reach the node or its origin any more, and this is done once.
     #[inline(always)]
-    pub(super) unsafe fn destroy(node: NonNull<Self>, pool: &Pool) {
+    pub(super) unsafe fn destroy(node: NonNull<Self>, pool: &Pool<T>) {
         // SAFETY: the caller's promise.
         if let Some(origin) = unsafe { Self::origin(node) } {
             // SAFETY: an origin belongs to the last node that took it over.
@@ -271,7 +259,7 @@ impl<T: Schema> Node<T> {
     /// # Safety
     /// No thread can reach the node any more, and this is done once.
     #[inline(always)]
-    pub(super) unsafe fn destroy_shell(node: NonNull<Self>, pool: &Pool) {
+    pub(super) unsafe fn destroy_shell(node: NonNull<Self>, pool: &Pool<T>) {
         // SAFETY: the caller's promise.
         let key = unsafe { Self::into_key(node, pool) };
         if needs_drop::<T::Key>() {
@@ -284,7 +272,7 @@ impl<T: Schema> Node<T> {
     /// # Safety
     /// The same.
     #[inline(always)]
-    pub(super) unsafe fn into_key(node: NonNull<Self>, pool: &Pool) -> T::Key {
+    pub(super) unsafe fn into_key(node: NonNull<Self>, pool: &Pool<T>) -> T::Key {
         // SAFETY: the node is ours alone.
         let shape = unsafe { (*node.as_ptr()).shape };
         if needs_drop::<T::Value>() && shape & (shape::ORIGIN | shape::VACANT) == 0 {
@@ -303,8 +291,8 @@ impl<T: Schema> Node<T> {
         unsafe { &(*node.as_ptr()).tripwire }.arm();
         // SAFETY: the key is read once, as the memory is given up next.
         let key = unsafe { (&raw const (*node.as_ptr()).key).read() };
-        // SAFETY: the memory was allocated for this shape, and holds nothing now.
-        unsafe { pool.give::<T>(node.cast(), word_count(shape)) };
+        // SAFETY: the memory was taken from this map for this shape, and holds nothing now.
+        unsafe { pool.give(node.cast(), word_count(shape)) };
         key
     }
 }
@@ -312,69 +300,4 @@ impl<T: Schema> Node<T> {
 #[cold]
 fn drop_attachment<A>(attachment: Arc<A>) {
     contain("a loaded value's Drop", || drop(attachment));
-}
-
-/// One thread's spare node memory, by number of extra words. It serves one type of node.
-#[derive(Default)]
-pub(super) struct Pool {
-    heads: [Cell<Option<NonNull<u8>>>; MAX_WORDS + 1],
-    lengths: [Cell<u32>; MAX_WORDS + 1],
-    limit: u32,
-    /// Nodes made less nodes freed by this thread, for the validator.
-    #[cfg(rainbarrel_check)]
-    pub(super) balance: crate::sync::Tally,
-}
-
-impl Pool {
-    const MAX_BYTES: usize = 64 << 10;
-
-    pub(super) fn new<T: Schema>(nodes: usize) -> Self {
-        let limit = nodes.min(Self::MAX_BYTES / size_of::<Node<T>>()) as u32;
-        Self {
-            limit: if CHECKING { 0 } else { limit },
-            ..Self::default()
-        }
-    }
-
-    #[inline]
-    fn take(&self, words: usize) -> Option<NonNull<u8>> {
-        let memory = self.heads[words].get()?;
-        // SAFETY: `give` wrote the next spare's address there.
-        self.heads[words].set(unsafe { memory.cast().read() });
-        self.lengths[words].update(|length| length - 1);
-        Some(memory)
-    }
-
-    /// # Safety
-    /// `memory` is unused, and was allocated for a `Node<T>` with this many words.
-    #[inline(always)]
-    unsafe fn give<T: Schema>(&self, memory: NonNull<u8>, words: usize) {
-        #[cfg(rainbarrel_check)]
-        self.balance.add(u64::MAX);
-        if self.lengths[words].get() >= self.limit {
-            // SAFETY: the caller's promise.
-            return unsafe { tripwire::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
-        }
-        // SAFETY: the memory is unused, and large and aligned enough for a pointer.
-        unsafe {
-            ptr::write(
-                memory.as_ptr().cast(),
-                self.heads[words].replace(Some(memory)),
-            )
-        };
-        self.lengths[words].update(|length| length + 1);
-    }
-
-    /// Returns the spares to the allocator.
-    ///
-    /// # Safety
-    /// The pool has only been used for nodes of `T`.
-    pub(super) unsafe fn drain<T: Schema>(&self) {
-        for words in 0..=MAX_WORDS {
-            while let Some(memory) = self.take(words) {
-                // SAFETY: the caller's promise, and that of whoever gave it.
-                unsafe { alloc::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
-            }
-        }
-    }
 }

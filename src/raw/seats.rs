@@ -1,15 +1,18 @@
 //! Each thread's own record in a map, found by its thread id.
 
 use super::Schema;
+use super::depot::Depot;
 use super::epoch::Presence;
 use super::garbage::{Bin, Retired};
 use super::memory::{free_array, install_array};
-use super::node::{Node, Pool};
+use super::node::Node;
+use super::pool::Pool;
 use super::thread_id::ThreadId;
 use crate::sync::{Acquire, AtomicPtr, CHECKING, Relaxed, SeqCst};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 /// The first threads' seats are found in one step. Page `n` holds the next `DIRECT << n`.
 const DIRECT: usize = if CHECKING { 4 } else { 128 };
@@ -32,7 +35,7 @@ pub(super) struct Seat<T: Schema> {
     pub(super) has_chores: Cell<bool>,
     pub(super) shared: T::Shared,
     pub(super) private: T::Private,
-    pub(super) pool: Pool,
+    pub(super) pool: Pool<T>,
     pub(super) bin: Bin<T>,
     /// Unlinked nodes that the listener has yet to see.
     pub(super) unannounced: RefCell<VecDeque<Removal<T>>>,
@@ -46,6 +49,7 @@ pub(super) struct Seats<T: Schema> {
     pages: [AtomicPtr<AtomicPtr<Seat<T>>>; PAGES],
     /// All seats, as a list that only grows. `SeqCst` pairs with the fence in `Epochs::horizon`.
     newest: AtomicPtr<Seat<T>>,
+    pub(super) depot: Arc<Depot<T>>,
 }
 
 impl<T: Schema> Seats<T> {
@@ -54,6 +58,7 @@ impl<T: Schema> Seats<T> {
             direct: std::array::from_fn(|_| AtomicPtr::default()),
             pages: std::array::from_fn(|_| AtomicPtr::default()),
             newest: AtomicPtr::default(),
+            depot: Arc::new(Depot::new()),
         }
     }
 
@@ -84,7 +89,7 @@ impl<T: Schema> Seats<T> {
             has_chores: Cell::new(false),
             shared: T::Shared::default(),
             private: T::Private::default(),
-            pool: Pool::new::<T>(4 * batch),
+            pool: Pool::new(&self.depot, 2 * batch),
             bin: Bin::new(batch),
             unannounced: RefCell::default(),
             announcing: Cell::new(false),
@@ -134,8 +139,6 @@ impl<T: Schema> Drop for Seats<T> {
                 // SAFETY: no guard is left, and each retired node is in one place.
                 unsafe { retired.destroy(&seat.pool) };
             }
-            // SAFETY: a seat's pool serves only its own map's type.
-            unsafe { seat.pool.drain::<T>() };
         }
         for (index, page) in self.pages.iter().enumerate() {
             // SAFETY: installed by `add` with this length.
