@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod authorities;
+mod batch;
 mod builder;
 mod claim;
 mod compute;

@@ -1,5 +1,6 @@
 //! Lookups.
 
+use super::batch::Batch;
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
 use crate::types::Timestamp;
@@ -145,12 +146,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         Q: Hash + Eq + ?Sized + 'k,
         V: Clone,
     {
-        let keys = keys.into_iter();
+        let mut keys = keys.into_iter().fuse();
         let mut values = Vec::with_capacity(keys.size_hint().0);
-        let guard = self.engine().map.enter();
-        self.inner
-            .lookup_many(&guard, keys)
-            .for_each(|value| values.push(value.cloned()));
+        let (guard, mut batch) = (self.engine().map.enter(), Batch::new());
+        while batch.refill(&self.inner, &guard, &mut keys) {
+            values.extend(
+                (0..batch.len).map(|index| batch.lookup(&self.inner, &guard, index).cloned()),
+            );
+        }
         values
     }
 
@@ -169,46 +172,5 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         let guard = self.engine().map.enter();
         let (entry, value) = self.inner.lookup(&guard, hash, key, access)?;
         Some(with(entry, value))
-    }
-}
-
-/// How many lookups are in flight together.
-const BATCH: usize = 32;
-
-impl<K, V, S: BuildHasher, A> Inner<K, V, S, A> {
-    #[inline(always)]
-    pub(super) fn lookup_many<'g, 'k, Q>(
-        &'g self,
-        guard: &'g Guard<'g, K, V, A>,
-        keys: impl Iterator<Item = &'k Q>,
-    ) -> impl Iterator<Item = Option<&'g V>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized + 'k,
-    {
-        let (map, mut keys) = (&self.engine.map, keys.fuse());
-        let mut batch = [None; BATCH];
-        let (mut next, mut length) = (0, 0);
-        std::iter::from_fn(move || {
-            if next == length {
-                (next, length) = (0, 0);
-                for (slot, key) in batch.iter_mut().zip(&mut keys) {
-                    let hash = self.hash(key);
-                    map.prefetch_bucket(hash);
-                    *slot = Some((hash, key));
-                    length += 1;
-                }
-                batch[..length]
-                    .iter()
-                    .flatten()
-                    .for_each(|&(hash, _)| map.prefetch_node(hash));
-            }
-            let (hash, key) = (*batch[..length].get(next)?)?;
-            next += 1;
-            Some(
-                self.lookup(guard, hash, key, Access::Read)
-                    .map(|(_, value)| value),
-            )
-        })
     }
 }

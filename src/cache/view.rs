@@ -1,3 +1,4 @@
+use super::batch::Batch;
 use super::read::{Access, find};
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
@@ -140,7 +141,17 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'k,
     {
-        self.inner.lookup_many(&self.guard, keys.into_iter())
+        let (mut keys, mut batch, mut next) = (keys.into_iter().fuse(), Batch::new(), 0);
+        std::iter::from_fn(move || {
+            if next == batch.len {
+                next = 0;
+                batch
+                    .refill(self.inner, &self.guard, &mut keys)
+                    .then_some(())?;
+            }
+            next += 1;
+            Some(batch.lookup(self.inner, &self.guard, next - 1))
+        })
     }
 }
 

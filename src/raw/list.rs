@@ -8,10 +8,13 @@ use super::buckets::Buckets;
 use super::garbage::Retired;
 use super::link::{Link, LinkCell, Target};
 use super::node::{Content, Node};
-use super::{Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked};
+use super::{Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked, prefetch};
 use crate::sync::Relaxed;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
+
+/// How many nodes beyond a bucket's first are prefetched.
+const PREFETCHED_STEPS: usize = 2;
 
 /// The place of a key in its list: the matching entry, or where one would go.
 pub(crate) struct Spot<'g, T: Schema> {
@@ -61,6 +64,39 @@ impl<'m, T: Schema> Guard<'m, T> {
                     link = Link::load(unsafe { buckets.at(position as u32) });
                 }
             }
+        }
+    }
+
+    /// Starts loading what [`Self::find`] will read for up to `N` hashes. All searches take one
+    /// step before any takes the next, so their cache misses overlap.
+    #[inline]
+    pub(crate) fn prefetch_searches<const N: usize>(&self, hashes: &[u32]) {
+        let hashes = &hashes[..hashes.len().min(N)];
+        let mut searches = [(0, Link::END); N];
+        hashes
+            .iter()
+            .for_each(|&hash| self.map.prefetch_bucket(hash));
+        for (search, &hash) in searches.iter_mut().zip(hashes) {
+            *search = (hash, self.map.start(self.map.buckets_for(hash), hash).1);
+            prefetch(search.1.raw());
+        }
+        let mut unfinished = hashes.len();
+        for _ in 0..PREFETCHED_STEPS {
+            let mut kept = 0;
+            for index in 0..unfinished {
+                let (hash, link) = searches[index % N];
+                let Target::Node(node) = link.target() else {
+                    continue;
+                };
+                let entry = Entry::<T>::new(self, node);
+                // No branch here depends on the node, which may still be on its way.
+                searches[kept % N] = (hash, Link::load(&entry.fields().next));
+                kept += usize::from(entry.hash() < hash);
+            }
+            unfinished = kept;
+            searches[..kept]
+                .iter()
+                .for_each(|search| prefetch(search.1.raw()));
         }
     }
 

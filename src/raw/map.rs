@@ -125,6 +125,12 @@ impl<T: Schema> Map<T> {
         self.mask().leading_ones()
     }
 
+    /// Whether the table has outgrown the processor's nearer caches, so that prefetching pays.
+    #[inline]
+    pub(crate) fn is_large(&self) -> bool {
+        CHECKING || (self.segments.len() as u64) << self.depth() > SPARSE_UP_TO
+    }
+
     /// Where a search for `hash` begins.
     #[inline]
     pub(super) fn start<'m>(&self, buckets: &'m Buckets, hash: u32) -> (&'m LinkCell, Link) {
