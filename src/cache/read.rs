@@ -3,6 +3,7 @@
 use super::batch::Batch;
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
+use crate::sync::SeqCst;
 use crate::types::Timestamp;
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
@@ -49,6 +50,11 @@ impl<K, V, S, A> Inner<K, V, S, A> {
                 break None;
             };
             if let Some(value) = entry.timeless_value() {
+                break Some((entry, value));
+            }
+            if let Some((value, deadline)) = entry.timed_value()
+                && self.engine.now() < deadline.load(SeqCst)
+            {
                 break Some((entry, value));
             }
             if let Some(value) = self.fresh_value(entry, access) {

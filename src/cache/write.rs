@@ -30,7 +30,7 @@ where
     /// ```
     pub fn insert(&self, key: K, value: V) -> Outcome {
         let hash = self.inner.hash(&key);
-        self.engine().insert(hash, key, value)
+        self.engine().insert(hash, key, value, EntryOptions::new())
     }
 
     /// [`insert`](Self::insert), with a time to live in place of the cache's own.
@@ -46,13 +46,8 @@ where
 
     /// [`insert`](Self::insert), with a deadline, pin or weight of the entry's own.
     pub fn insert_with(&self, key: K, value: V, options: EntryOptions) -> Outcome {
-        self.store(
-            self.inner.hash(&key),
-            key,
-            value,
-            &options,
-            Condition::Always,
-        )
+        self.engine()
+            .insert(self.inner.hash(&key), key, value, options)
     }
 
     /// Stores `value` unless the key has a fresh one, which gives [`Outcome::Unchanged`].
@@ -62,24 +57,8 @@ where
 
     /// [`insert_if_absent`](Self::insert_if_absent), with options.
     pub fn insert_if_absent_with(&self, key: K, value: V, options: EntryOptions) -> Outcome {
-        self.store(
-            self.inner.hash(&key),
-            key,
-            value,
-            &options,
-            Condition::Absent,
-        )
-    }
-
-    pub(super) fn store(
-        &self,
-        hash: u32,
-        key: K,
-        value: V,
-        options: &EntryOptions,
-        when: Condition<'_, V>,
-    ) -> Outcome {
+        let hash = self.inner.hash(&key);
         self.engine()
-            .write(|writer| writer.store(hash, key, value, options, when))
+            .write(|writer| writer.store(hash, key, value, &options, Condition::Absent))
     }
 }

@@ -107,8 +107,8 @@ pub(crate) struct Engine<K, V, A> {
     pub(crate) policy: policy::Policy,
     pub(crate) lifetimes: expiry::Lifetimes<K, V>,
     expiry: expiry::Index,
-    /// Whether `insert` makes plain entries: there is no weigher, deadline or authority.
-    inserts_plainly: bool,
+    /// Whether nothing but `time_to_live` has a say in an entry's attributes.
+    inserts_simply: bool,
     time: Time,
     weigher: Option<EntryFn<K, V, u32>>,
     listener: Option<Listener<K, V>>,

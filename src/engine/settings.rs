@@ -210,9 +210,9 @@ impl<K, V, A: Authority> Settings<K, V, A> {
         let or_never = |duration: Option<Duration>| duration.map_or(NEVER, nanos);
         let or_zero = |duration: Option<Duration>| duration.map_or(0, nanos);
         let default_quota = general.default_quota.unwrap_or_default();
-        let lifetime = general.time_to_live.or(general.time_to_idle);
+
         let engine = Engine {
-            inserts_plainly: lifetime.is_none()
+            inserts_simply: general.time_to_idle.is_none()
                 && general.expire_after.is_none()
                 && general.weigher.is_none()
                 && authority.is_none(),

@@ -1,54 +1,121 @@
 //! The two inserts that a busy cache mostly sees, without the bookkeeping of a [`Writer`].
 //!
-//! A plain entry (weight 1, no pin, deadline or authority) that replaces another, or that takes
-//! the place of a plain victim in a full cache, changes no count. Anything else is handed to the
-//! general path at the point where it shows.
-//!
-//! [`Writer`]: super::Writer
+//! A simple entry (weight 1, and at most a deadline) that replaces another, or that takes the place
+//! of a simple victim in a full cache, changes no count. Anything else is handed to the general
+//! path at the point where it shows.
 
-use super::{Authority, Condition, Engine, Entry, Guard};
+use super::{Authority, Condition, Draft, Engine, Entry, Guard, Writer};
 use crate::raw::Attributes;
-use crate::types::{EntryOptions, Outcome, RemovalCause};
+use crate::sync::SeqCst;
+use crate::types::{EntryOptions, Lifetime, NEVER, Outcome, RemovalCause};
+
+#[derive(Clone, Copy)]
+struct Timing {
+    now: i64,
+    deadline: i64,
+}
 
 impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     #[inline(always)]
-    pub(crate) fn insert(&self, hash: u32, key: K, value: V) -> Outcome {
-        let is_steady = self.inserts_plainly
+    pub(crate) fn insert(&self, hash: u32, key: K, value: V, options: EntryOptions) -> Outcome {
+        let is_steady = self.inserts_simply
+            && options.weight.is_none()
+            && options.pinned != Some(true)
             && !self.map.backlog_looks_full()
-            && !self.alarms.need_attention()
-            && !self.expiry.is_in_use();
+            && !self.alarms.need_attention();
+        let lifetime = options
+            .lifetime
+            .unwrap_or(Lifetime::For(self.lifetimes.time_to_live));
         if !is_steady {
-            return self.insert_generally(hash, key, value);
+            self.insert_generally(hash, key, value, options, None)
+        } else if lifetime == Lifetime::For(NEVER) && !self.expiry.is_in_use() {
+            self.insert_steadily(hash, key, value, None)
+        } else {
+            self.insert_timed(hash, key, value, lifetime)
         }
+    }
+
+    #[inline(never)]
+    fn insert_timed(&self, hash: u32, key: K, value: V, lifetime: Lifetime) -> Outcome {
+        self.map.prefetch_bucket(hash);
+        let now = (lifetime != Lifetime::For(NEVER)).then(|| self.now());
+        if let Some(now) = now {
+            let deadline = lifetime.deadline(|| now);
+            // Expired entries must go first, and the general path sees to that.
+            if now < deadline && deadline < NEVER && !self.expiry.may_be_due(now) {
+                return self.insert_steadily(hash, key, value, Some(Timing { now, deadline }));
+            }
+        }
+        let options = EntryOptions {
+            lifetime: Some(lifetime),
+            ..EntryOptions::new()
+        };
+        self.insert_generally(hash, key, value, options, now)
+    }
+
+    #[inline(never)]
+    fn insert_generally(
+        &self,
+        hash: u32,
+        key: K,
+        value: V,
+        options: EntryOptions,
+        now: Option<i64>,
+    ) -> Outcome {
+        self.write(|writer| {
+            writer.assume_time(now);
+            writer.store(hash, key, value, &options, Condition::Always)
+        })
+    }
+
+    #[inline(always)]
+    fn insert_steadily(&self, hash: u32, key: K, value: V, timing: Option<Timing>) -> Outcome {
         let guard = self.map.enter();
-        let outcome = self.insert_steadily(&guard, hash, key, value);
+        let outcome = self.insert_under(&guard, hash, key, value, timing);
         if guard.has_chores() {
             self.do_chores(guard.leave(), true);
         }
         outcome
     }
 
-    #[inline(never)]
-    fn insert_generally(&self, hash: u32, key: K, value: V) -> Outcome {
-        self.write(|writer| writer.store(hash, key, value, &EntryOptions::new(), Condition::Always))
-    }
-
     #[inline(always)]
-    fn insert_steadily(&self, guard: &Guard<'_, K, V, A>, hash: u32, key: K, value: V) -> Outcome {
+    fn insert_under(
+        &self,
+        guard: &Guard<'_, K, V, A>,
+        hash: u32,
+        key: K,
+        value: V,
+        timing: Option<Timing>,
+    ) -> Outcome {
         let spot = guard.locate(hash, |entry| *entry.key() == key);
-        let draft = guard.draft(hash, key, value, &Attributes::PLAIN);
-        let is_ordinary = match spot.entry() {
-            Some(old) => old.is_plain(),
-            None => self.capacity.admits_without_reserving(1),
+        let deadline = timing.map(|timing| timing.deadline);
+        let draft = guard.draft(
+            hash,
+            key,
+            value,
+            &Attributes {
+                deadline,
+                ..Attributes::PLAIN
+            },
+        );
+        let is_ordinary = match (spot.entry(), timing) {
+            (None, _) => self.capacity.admits_without_reserving(1),
+            (Some(old), None) => old.is_simple() && old.deadline().is_none(),
+            (Some(old), Some(Timing { now, .. })) => {
+                old.is_simple() && old.deadline().is_none_or(|word| now < word.load(SeqCst))
+            }
         };
-        let put = match if is_ordinary {
-            spot.put(draft)
-        } else {
-            Err(draft)
-        } {
+        let now = timing.map(|timing| timing.now);
+        if !is_ordinary {
+            return self.store_drafted(guard, draft, now);
+        }
+        let put = match spot.put(draft) {
             Ok(put) => put,
-            Err(draft) => return self.store_drafted(guard, draft),
+            Err(draft) => return self.store_drafted(guard, draft, now),
         };
+        if timing.is_some() && !self.index_if_covered(put.new, spot.entry()) {
+            self.index_linked(guard, put.new);
+        }
         if let Some(old) = put.old {
             self.dispose(guard, old, RemovalCause::Replaced);
             return Outcome::Replaced;
@@ -57,18 +124,26 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         if self.capacity.is_exactly_full() && self.trade_with_probation(guard, put.new) {
             return Outcome::Stored;
         }
-        self.admit_linked(guard, put.new)
+        self.admit_linked(guard, put.new, now)
     }
 
     #[inline(never)]
     fn store_drafted<'g>(
         &'g self,
         guard: &'g Guard<'g, K, V, A>,
-        draft: super::Draft<'g, K, V, A>,
+        draft: Draft<'g, K, V, A>,
+        now: Option<i64>,
     ) -> Outcome {
         self.write_under(guard, |writer| {
+            writer.assume_time(now);
             writer.store_drafted(draft, Condition::Always)
         })
+    }
+
+    /// Runs no user code, since the entry is not yet accounted for.
+    #[inline(never)]
+    fn index_linked<'g>(&'g self, guard: &'g Guard<'g, K, V, A>, new: Entry<'g, K, V, A>) {
+        Writer::new(self, guard).index(new, None);
     }
 
     #[inline(never)]
@@ -76,8 +151,10 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         &'g self,
         guard: &'g Guard<'g, K, V, A>,
         new: Entry<'g, K, V, A>,
+        now: Option<i64>,
     ) -> Outcome {
         self.write_under(guard, |writer| {
+            writer.assume_time(now);
             writer.balance.set(-1);
             writer.added.set(1);
             writer

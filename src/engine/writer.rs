@@ -63,15 +63,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         change: impl FnOnce(&Writer<'g, K, V, A>) -> R,
     ) -> R {
         let after_panic = AfterPanic(self);
-        let writer = Writer {
-            engine: self,
-            guard,
-            balance: Cell::new(0),
-            added: Cell::new(0),
-
-            refused: Cell::new(false),
-            now: Cell::new(NOT_READ),
-        };
+        let writer = Writer::new(self, guard);
         let result = change(&writer);
         if self.alarms.need_attention() {
             guard.note_chores();
@@ -101,6 +93,18 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 }
 
 impl<'g, K, V, A> Writer<'g, K, V, A> {
+    #[inline(always)]
+    pub(super) fn new(engine: &'g Engine<K, V, A>, guard: &'g Guard<'g, K, V, A>) -> Self {
+        Self {
+            engine,
+            guard,
+            balance: Cell::new(0),
+            added: Cell::new(0),
+            refused: Cell::new(false),
+            now: Cell::new(NOT_READ),
+        }
+    }
+
     /// The time, read at most once in a write.
     #[inline]
     pub(crate) fn now(&self) -> i64 {
@@ -113,6 +117,12 @@ impl<'g, K, V, A> Writer<'g, K, V, A> {
     #[inline]
     pub(super) fn has_read_time(&self) -> bool {
         self.now.get() != NOT_READ
+    }
+
+    /// For a caller that may already have read the clock.
+    #[inline]
+    pub(super) fn assume_time(&self, now: Option<i64>) {
+        self.now.set(now.unwrap_or(NOT_READ));
     }
 
     /// For after user code that may have taken long.

@@ -76,10 +76,21 @@ impl<'g, T: Schema> Entry<'g, T> {
         &self.fields().key
     }
 
-    /// Whether it has an inline value and [`Attributes::PLAIN`].
+    /// Whether it has an inline value and, but for a deadline, [`Attributes::PLAIN`].
     #[inline]
-    pub(crate) fn is_plain(self) -> bool {
-        self.fields().shape == 0
+    pub(crate) fn is_simple(self) -> bool {
+        self.fields().shape & !shape::DEADLINE == 0
+    }
+
+    /// The value and the deadline, if the value is inline and reads do not move the deadline.
+    #[inline]
+    pub(crate) fn timed_value(self) -> Option<(&'g T::Value, &'g AtomicI64)> {
+        let node = self.fields();
+        let deadline = self
+            .deadline()
+            .filter(|_| node.shape & (shape::LIMIT | shape::ORIGIN | shape::VACANT) == 0)?;
+        // SAFETY: without the last two bits the value is inline.
+        Some((unsafe { node.value.assume_init_ref() }, deadline))
     }
 
     /// The value, if it is inline and has no deadline: the one test that a hot read makes.

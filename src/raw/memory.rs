@@ -1,6 +1,6 @@
 //! Allocation helpers: zeroed arrays, values set once, and prefetching.
 
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU16, AtomicU32, Release};
+use crate::sync::{AcqRel, Acquire, AtomicI64, AtomicPtr, AtomicU16, AtomicU32, Release};
 use std::marker::PhantomData;
 use std::ptr;
 
@@ -12,6 +12,8 @@ pub(crate) unsafe trait Zeroed: Default {}
 unsafe impl Zeroed for AtomicU16 {}
 // SAFETY: as above.
 unsafe impl Zeroed for AtomicU32 {}
+// SAFETY: as above.
+unsafe impl Zeroed for AtomicI64 {}
 // SAFETY: an atomic pointer has the representation of a pointer, and null is zero.
 unsafe impl<T> Zeroed for AtomicPtr<T> {}
 

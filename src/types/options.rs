@@ -1,4 +1,4 @@
-use super::{Timestamp, nanos};
+use super::{NEVER, Timestamp, nanos};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -6,6 +6,17 @@ pub(crate) enum Lifetime {
     /// Nanoseconds from now.
     For(i64),
     Until(i64),
+}
+
+impl Lifetime {
+    #[inline(always)]
+    pub(crate) fn deadline(self, now: impl FnOnce() -> i64) -> i64 {
+        match self {
+            Self::For(NEVER) => NEVER,
+            Self::For(ttl) => now().saturating_add(ttl),
+            Self::Until(deadline) => deadline,
+        }
+    }
 }
 
 /// Settings for one entry. What is left unset comes from the cache's own settings, or under

@@ -10,7 +10,7 @@ use std::sync::atomic;
 #[cfg(rainbarrel_check)]
 use steps as atomic;
 
-pub(crate) use atomic::{AtomicPtr, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+pub(crate) use atomic::{AtomicI64, AtomicPtr, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 #[allow(unused_imports, reason = "not every ordering is in use")]
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 

@@ -1,6 +1,6 @@
 //! Where to look for expired entries.
 //!
-//! Each segment's hash space is cut into chunks of about a dozen entries. Every entry with a
+//! Each segment's hash space is cut into chunks of 10 to 30 entries. Every entry with a
 //! deadline is covered by a ticket for its chunk that falls due no later. So the index has about
 //! one ticket for each chunk, however often keys are overwritten, and a write changes it only
 //! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
@@ -60,14 +60,30 @@ impl Earliest {
 struct Segment {
     earliest: Earliest,
     tickets: Tickets,
-    /// For each depth, each chunk's earliest ticket.
-    chunks: [OnceBox<Box<[Swap<Ticket>]>>; 30],
+    /// For each depth.
+    chunks: [OnceBox<Chunks>; 30],
+}
+
+struct Chunks {
+    /// Each chunk's earliest ticket.
+    tickets: Box<[Swap<Ticket>]>,
+    /// If positive, a time by which a scan of the chunk that has not yet started is due. It spares
+    /// most inserts the way to the ticket. A ticket's maker leaves a negative token first, and each
+    /// scan clears the word first, so a time is only set for a ticket that is still to be scanned.
+    due: Box<[AtomicI64]>,
 }
 
 impl Segment {
-    fn chunk(&self, depth: u32, range: HashRange) -> &Swap<Ticket> {
-        let chunks = self.chunks[depth as usize].get_or_init(|| zeroed_slice(1 << depth));
-        &chunks[(range.start >> (32 - depth)) as usize]
+    fn chunk(&self, depth: u32, range: HashRange) -> (&Swap<Ticket>, &AtomicI64) {
+        let allocate = || Chunks {
+            tickets: zeroed_slice(1 << depth),
+            due: zeroed_slice(1 << depth),
+        };
+        let (chunks, index) = (
+            self.chunks[depth as usize].get_or_init(allocate),
+            (range.start >> (32 - depth)) as usize,
+        );
+        (&chunks.tickets[index], &chunks.due[index])
     }
 }
 
@@ -100,10 +116,11 @@ impl Index {
     }
 
     #[inline]
-    pub(super) fn may_be_due(&self, now: i64) -> bool {
+    pub(crate) fn may_be_due(&self, now: i64) -> bool {
         self.earliest.get() <= now
     }
 
+    #[inline]
     pub(super) fn depth(&self) -> u32 {
         self.depth.load(SeqCst)
     }
@@ -111,6 +128,31 @@ impl Index {
     pub(super) fn deepen(&self, depth: u32) {
         if self.depth() < depth {
             self.depth.fetch_max(depth, SeqCst);
+        }
+    }
+
+    /// A quick test of what [`Self::cover`] makes sure of, for the chunk of `hash`.
+    #[inline]
+    pub(super) fn is_known_to_cover(&self, segment: usize, hash: u32, deadline: i64) -> bool {
+        let depth = self.depth();
+        let chunks = self
+            .segments
+            .get()
+            .and_then(|segments| segments.list[segment].chunks[depth as usize].get());
+        chunks.is_some_and(|chunks| {
+            (1..=deadline)
+                .contains(&chunks.due[(u64::from(hash) >> (32 - depth)) as usize].load(SeqCst))
+        })
+    }
+
+    /// Must come before a ticket's scan. New entries then no longer count on it.
+    pub(super) fn claim(&self, ticket: &Ticket) {
+        ticket.claimed.store(true, SeqCst);
+        if let Some(segments) = self.segments.get() {
+            segments.list[ticket.range.segment]
+                .chunk(ticket.depth, ticket.range)
+                .1
+                .store(0, SeqCst);
         }
     }
 
@@ -128,7 +170,7 @@ impl Index {
             serials: CachePadded::default(),
         });
         let segment = &segments.list[range.segment];
-        let chunk = segment.chunk(depth, range);
+        let (chunk, due) = segment.chunk(depth, range);
         let mut made: Option<Arc<Ticket>> = None;
         let mut attempt = |current: Option<&Arc<Ticket>>| {
             if current
@@ -148,9 +190,11 @@ impl Index {
                     depth,
                     claimed,
                 });
+                due.store(-serial, SeqCst);
                 segment.tickets.insert(&ticket);
                 segment.earliest.lower(deadline);
                 self.earliest.lower(deadline);
+                let _ = due.compare_exchange(-serial, deadline, SeqCst, SeqCst);
                 ticket
             });
             if !chunk.replace(current, Some(ticket)) {
@@ -172,7 +216,7 @@ impl Index {
     pub(super) fn ticket_of(&self, range: HashRange, depth: u32) -> Option<Arc<Ticket>> {
         let segment = &self.segments.get()?.list[range.segment];
         segment.chunks[depth as usize].get()?;
-        segment.chunk(depth, range).with(|ticket| ticket.cloned())
+        segment.chunk(depth, range).0.with(|ticket| ticket.cloned())
     }
 
     /// Drops a ticket whose scan has ended.
@@ -182,6 +226,7 @@ impl Index {
             segment.tickets.remove(ticket);
             segment
                 .chunk(ticket.depth, ticket.range)
+                .0
                 .replace(Some(ticket), None);
         }
     }

@@ -60,11 +60,7 @@ impl<K, V> Lifetimes<K, V> {
                 .and_then(|expire_after| expire_after(key, value));
             Lifetime::For(computed.map_or(NEVER, nanos).min(self.time_to_live))
         });
-        let hard = match lifetime {
-            Lifetime::For(NEVER) => NEVER,
-            Lifetime::For(ttl) => now().saturating_add(ttl),
-            Lifetime::Until(deadline) => deadline,
-        };
+        let hard = lifetime.deadline(&now);
         if hard == NEVER && self.time_to_idle == NEVER {
             return Ok((None, None));
         }

@@ -2,7 +2,7 @@
 
 use super::index::CHUNK_BITS;
 use super::tickets::Ticket;
-use crate::engine::{Authority, Entry, Writer};
+use crate::engine::{Authority, Engine, Entry, Writer};
 use crate::raw::{HashRange, contain};
 use crate::sync::{Acquire, Release, SeqCst};
 use crate::types::{NEVER, RemovalCause};
@@ -14,25 +14,45 @@ const WRITES_PER_SCAN: u32 = 2;
 /// The same for writes that would have to read the clock to find out.
 const WRITES_PER_CLOCK_READ: u32 = 8;
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
-    fn reap_time(&self, entry: Entry<'g, K, V, A>) -> i64 {
-        entry.deadline().map_or(NEVER, |word| {
-            self.engine.lifetimes.reap_time(word.load(SeqCst))
-        })
+impl<K, V, A> Engine<K, V, A> {
+    #[inline]
+    fn reap_time(&self, entry: Entry<'_, K, V, A>) -> i64 {
+        entry
+            .deadline()
+            .map_or(NEVER, |word| self.lifetimes.reap_time(word.load(SeqCst)))
     }
 
-    /// Covers a linked entry that has a deadline. Whatever covered its predecessor usually does.
+    /// Marks a linked entry as indexed if what covers its predecessor or its chunk covers it too.
+    #[inline(always)]
+    pub(crate) fn index_if_covered(
+        &self,
+        new: Entry<'_, K, V, A>,
+        old: Option<Entry<'_, K, V, A>>,
+    ) -> bool {
+        let deadline = self.reap_time(new);
+        // `Acquire` pairs with the `Release` stores here and in `index`, which follow the ticket.
+        let covered = old.is_some_and(|old| {
+            old.indexed().load(Acquire) == 1 && (1..=deadline).contains(&self.reap_time(old))
+        }) || self.expiry.is_known_to_cover(
+            self.map.segment_of(new.hash()),
+            new.hash(),
+            deadline,
+        );
+        if covered {
+            new.indexed().store(1, Release);
+        }
+        covered
+    }
+}
+
+impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    /// Covers a linked entry that has a deadline.
     #[inline]
     pub(crate) fn index(&self, new: Entry<'g, K, V, A>, old: Option<Entry<'g, K, V, A>>) {
-        let deadline = self.reap_time(new);
-        // `Acquire` pairs with the `Release` below, which follows the ticket.
-        let inherited = old.is_some_and(|old| {
-            old.indexed().load(Acquire) == 1 && (1..=deadline).contains(&self.reap_time(old))
-        });
-        if !inherited {
-            self.cover(new.hash(), deadline);
+        if !self.engine.index_if_covered(new, old) {
+            self.cover(new.hash(), self.engine.reap_time(new));
+            new.indexed().store(1, Release);
         }
-        new.indexed().store(1, Release);
     }
 
     #[inline(never)]
@@ -81,7 +101,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// Reaps what has expired by `now` in the ticket's range, and covers the rest anew.
     fn scan(&self, ticket: &Arc<Ticket>, now: Option<i64>) {
         let index = &self.engine.expiry;
-        ticket.claimed.store(true, SeqCst);
+        index.claim(ticket);
         let depth = index.depth();
         for number in ticket.range.start >> (32 - depth)..ticket.range.end >> (32 - depth) {
             let chunk = HashRange::part(ticket.range.segment, depth, number);
@@ -109,12 +129,12 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             .filter(|entry| entry.deadline().is_some())
         {
             let is_due = |now: i64| {
-                self.reap_time(entry) <= now && !lifetimes.is_fresh(entry, || now, false)
+                self.engine.reap_time(entry) <= now && !lifetimes.is_fresh(entry, || now, false)
             };
             if now.is_some_and(is_due) {
                 self.discard(self.guard.remove(entry)?, RemovalCause::Expired);
             } else {
-                first = first.min(self.reap_time(entry));
+                first = first.min(self.engine.reap_time(entry));
                 entry.is_linked().then_some(())?;
             }
         }
@@ -182,7 +202,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if self
             .guard
             .walk(ticket.range)
-            .any(|entry| self.reap_time(entry) <= ticket.deadline)
+            .any(|entry| self.engine.reap_time(entry) <= ticket.deadline)
         {
             return Some(Some(ticket.deadline));
         }

@@ -46,7 +46,7 @@ impl<K, V, A> Engine<K, V, A> {
         Some(guard.locate(hash, |entry| entry.area().load(Relaxed) != MAIN))
     }
 
-    /// Evicts a plain entry from this thread's batch and gives `new` its place, if there is one.
+    /// Evicts a simple entry from this thread's batch and gives `new` its place, if there is one.
     #[inline(always)]
     pub(in crate::engine) fn trade_with_probation<'g>(
         &self,
@@ -62,7 +62,7 @@ impl<K, V, A> Engine<K, V, A> {
             let Some(victim) = spot.entry() else { continue };
             if victim.uses().load(Relaxed) != 0 {
                 promote(victim);
-            } else if !victim.is_plain() || victim == new {
+            } else if !victim.is_simple() || victim == new {
                 local.leaving.push(victim.hash());
                 return false;
             } else if let Some(unlinked) = spot.remove() {

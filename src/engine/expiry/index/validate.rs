@@ -70,7 +70,12 @@ impl Index {
         let listed: HashSet<_> = tickets.iter().map(|ticket| ticket.serial).collect();
         let is_honoured =
             |ticket: &Arc<Ticket>| listed.contains(&ticket.serial) || ticket.claimed.load(SeqCst);
-        for chunk in segment.chunks.iter().filter_map(|all| all.get()).flatten() {
+        for chunk in segment
+            .chunks
+            .iter()
+            .filter_map(|all| all.get())
+            .flat_map(|all| &all.tickets)
+        {
             assert!(
                 chunk.with(|ticket| ticket.is_none_or(is_honoured)),
                 "a chunk relies on a ticket that reapers cannot find"
