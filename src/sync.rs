@@ -31,6 +31,13 @@ pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, 
 /// and freed memory is not recycled, so that sanitizers see it.
 pub(crate) const CHECKING: bool = cfg!(any(rainbarrel_loom, rainbarrel_check));
 
+/// A shared count that publishes nothing. Loom does not see it, which spares a model the runs
+/// that differ only in a stale reading.
+#[cfg(rainbarrel_loom)]
+pub(crate) type Gauge = std::sync::atomic::AtomicU64;
+#[cfg(not(rainbarrel_loom))]
+pub(crate) type Gauge = AtomicU64;
+
 /// A statistic that one thread adds to and any thread reads. It costs no locked instruction.
 #[derive(Default)]
 pub(crate) struct Tally(std::sync::atomic::AtomicU64);

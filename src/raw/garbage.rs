@@ -6,9 +6,10 @@
 use super::node::Node;
 use super::pool::Pool;
 use super::seats::Seat;
+use super::tripwire::Tripwire;
 use super::{Guard, Map, Schema, zeroed_slice};
 use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicPtr, AtomicU64};
-use crate::sync::{CHECKING, Relaxed, Release, Tally};
+use crate::sync::{CHECKING, Gauge, Relaxed, Release, Tally};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -74,6 +75,8 @@ struct Batch<T: Schema> {
     serial: u64,
     weight: u64,
     nodes: Vec<Retired<T>>,
+    /// Stands for the whole queue, whose memory loom cannot watch as it changes hands.
+    tripwire: Tripwire,
 }
 
 type Batches<T> = Box<VecDeque<Batch<T>>>;
@@ -81,6 +84,9 @@ type Batches<T> = Box<VecDeque<Batch<T>>>;
 /// Keeps `queue` in order of serial. The longer queue is not copied: while a reader holds
 /// everything back, threads pass one long queue around.
 fn merge<T: Schema>(queue: &mut Batches<T>, mut other: Batches<T>) {
+    if let Some(newest) = other.back() {
+        newest.tripwire.touch();
+    }
     if other.len() > queue.len() {
         std::mem::swap(queue, &mut other);
     }
@@ -178,7 +184,10 @@ impl<T: Schema> Bin<T> {
         Some(unsafe { Box::from_raw(queue.as_ptr()) })
     }
 
-    fn put_sealed(&self, queue: Batches<T>) {
+    fn put_sealed(&self, mut queue: Batches<T>) {
+        if let Some(newest) = queue.back_mut() {
+            newest.tripwire = Tripwire::new();
+        }
         self.sealed.store(Box::into_raw(queue), Release);
     }
 
@@ -215,9 +224,9 @@ pub(super) struct Backlog {
 
 #[derive(Default)]
 struct Counts {
-    entries: AtomicU64,
-    weight: AtomicU64,
-    freed_weight: AtomicU64,
+    entries: Gauge,
+    weight: Gauge,
+    freed_weight: Gauge,
 }
 
 impl Backlog {
@@ -301,6 +310,7 @@ impl<T: Schema> Map<T> {
             serial,
             weight,
             nodes,
+            tripwire: Tripwire::new(),
         });
     }
 

@@ -1,6 +1,7 @@
 //! A cache whose keys go where a model wants them, and whose values account for themselves.
 
-use rainbarrel::{Cache, CacheBuilder, ManualClock, NoAuthority, RemovalCause, model};
+use rainbarrel::{Cache, CacheBuilder, EntryOptions, ManualClock, NoAuthority};
+use rainbarrel::{Op, Outcome, RemovalCause, model};
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -22,7 +23,9 @@ impl BuildHasher for Placed {
 
 impl Hasher for Placed {
     fn write(&mut self, key: &[u8]) {
-        self.0 = u64::from(key[0] >> 4) << 60;
+        let place = u64::from(key[0] >> 4);
+        // The low bits are the tag by which the policy remembers a victim.
+        self.0 = place << 60 | (place + 1) << 32;
     }
 
     fn finish(&self) -> u64 {
@@ -117,13 +120,24 @@ impl<A: Authority> Fixture<A> {
         Value::new(number, &self.log)
     }
 
-    pub(crate) fn insert(&self, key: u8, number: u32) -> rainbarrel::Outcome {
+    pub(crate) fn insert(&self, key: u8, number: u32) -> Outcome {
         self.cache.insert(key, self.value(number))
     }
 
-    pub(crate) fn insert_for(&self, key: u8, number: u32, seconds: u64) -> rainbarrel::Outcome {
+    pub(crate) fn insert_for(&self, key: u8, number: u32, seconds: u64) -> Outcome {
         let ttl = Duration::from_secs(seconds);
         self.cache.insert_with_ttl(key, self.value(number), ttl)
+    }
+
+    pub(crate) fn insert_pinned(&self, key: u8, number: u32) -> Outcome {
+        let pinned = EntryOptions::new().pinned(true);
+        self.cache.insert_with(key, self.value(number), pinned)
+    }
+
+    /// Pins the key's entry, which moves its value to a new node without copying it.
+    pub(crate) fn pin(&self, key: u8) -> Outcome {
+        let pinned = EntryOptions::new().pinned(true);
+        self.cache.compute(key, |_| Op::Amend(pinned))
     }
 
     pub(crate) fn get(&self, key: u8) -> Option<u32> {
@@ -156,6 +170,16 @@ impl<A: Authority> Fixture<A> {
     ) -> loom::thread::JoinHandle<T> {
         let this = self.clone();
         model::spawn(move || work(&this))
+    }
+
+    /// Runs `work` with no preemption inside, which leaves a model's runs for the other thread.
+    pub(crate) fn at_once<T>(&self, work: impl FnOnce() -> T) -> T {
+        // A step at which loom may still switch.
+        self.cache.entry_count();
+        loom::stop_exploring();
+        let result = work();
+        loom::explore();
+        result
     }
 
     /// Runs `here` on this thread and `there` on a new one.

@@ -2,5 +2,11 @@
 
 #![cfg(rainbarrel_loom)]
 
+mod alarms;
+mod authorities;
+mod capacity;
+mod expiry;
 mod fixture;
+mod loading;
+mod reclamation;
 mod table;

@@ -62,10 +62,12 @@ fn update(word: &AtomicU16, value: u16) -> bool {
 impl History {
     pub(super) fn new(size: u64, segments: usize) -> Self {
         let largest_batch = if CHECKING { 2 } else { MAX_BATCH };
+        // A model's cache is tiny, and must still have entries left over in a batch.
+        let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
         let share = AtomicU64::new((size / 10).max(1));
         Self {
             size,
-            batch: (size as usize / (128 * segments)).clamp(1, largest_batch),
+            batch: (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch),
             queue: zeroed_slice(size as usize * 3 / 4 + 2),
             ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
             stamps: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
