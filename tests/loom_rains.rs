@@ -9,17 +9,30 @@ mod sections;
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
 
+use loom::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use rainbarrel::rains::Pinning::{Evictable, Pinned};
 use rainbarrel::rains::*;
-use rainbarrel::{ManualClock, Timestamp, model};
+use rainbarrel::{Clock, Timestamp, model};
 use sections::*;
 
-/// A call here takes several of the engine's, so one preemption already gives many schedules.
-const PREEMPTIONS: usize = 1;
+const PREEMPTIONS: usize = 2;
+/// For models in which both threads add to the same entries, which gives far more schedules.
+const FEWER_PREEMPTIONS: usize = 1;
+
+/// Loom sees this clock, and so tries a switch of threads at each reading. Each is a
+/// read-modify-write, to get the newest time, and `Relaxed`, to order nothing else.
+#[derive(Default)]
+struct Seconds(AtomicU64);
+
+impl Clock for Seconds {
+    fn now(&self) -> Timestamp {
+        Timestamp::from_secs(self.0.fetch_add(0, Relaxed))
+    }
+}
 
 struct World<C> {
     cache: C,
-    clock: ManualClock,
+    clock: Arc<Seconds>,
     /// The sections that were reported as dropped. Loom does not see this lock.
     dropped: Arc<Mutex<Vec<u64>>>,
 }
@@ -28,7 +41,7 @@ type Build<C> = fn(&Config, &Environment) -> Result<C, ConfigError>;
 
 impl<C: Debug + Send + Sync + 'static> World<C> {
     fn new(build: Build<C>, capacity: u64) -> Arc<Self> {
-        let (clock, dropped) = (ManualClock::new(), Arc::<Mutex<Vec<u64>>>::default());
+        let (clock, dropped) = (Arc::<Seconds>::default(), Arc::<Mutex<Vec<u64>>>::default());
         let heard = Arc::clone(&dropped);
         let environment = Environment::new()
             .clock(clock.clone())
@@ -58,7 +71,7 @@ impl<C: Debug + Send + Sync + 'static> World<C> {
     }
 
     fn at(&self, second: u64) -> &C {
-        self.clock.set(Timestamp::from_secs(second));
+        self.clock.0.swap(second, Relaxed);
         &self.cache
     }
 
@@ -113,7 +126,7 @@ fn gen_2_an_insert_races_with_removing_the_last_key_of_its_zone() {
 /// GEN-2, GEN-3
 #[test]
 fn gen_3_two_inserts_race_for_the_last_place() {
-    model::check(PREEMPTIONS, || {
+    model::check(FEWER_PREEMPTIONS, || {
         let world = Keys::new(KeyCache::new, 2);
         world.add("a.", 1, Evictable);
         world.race(|w| w.add("a.", 2, Evictable), |w| w.add("b.", 3, Evictable));
@@ -151,7 +164,7 @@ impl Sections {
 /// PK-3
 #[test]
 fn pk_3_one_of_two_inserts_sends() {
-    model::check(PREEMPTIONS, || {
+    model::check(FEWER_PREEMPTIONS, || {
         let world = Sections::new(PendingKeyCache::new, 2);
         let (first, second) = world.race(
             |w| w.park("a.", 1, upstream(1, 5)),
@@ -259,7 +272,7 @@ fn pq_3_one_of_two_callers_sends() {
     let retry: fn(&Queries) -> bool = |w| w.cache.attach(&question("a."), upstream(3, 15)).is_ok();
     let insert: fn(&Queries) -> bool = |w| w.sends(3);
     for (has_expired_query, rival) in [(false, insert), (true, retry)] {
-        model::check(PREEMPTIONS, move || {
+        model::check(FEWER_PREEMPTIONS, move || {
             let world = Queries::new(PendingQueryCache::new, 9);
             assert!(!has_expired_query || world.sends(1));
             world.at(5);

@@ -232,7 +232,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     }
 
     /// Every unexpired key, once. To restore one, [`insert`](Self::insert) it.
-    pub fn snapshot(&self) -> Vec<(Arc<ProvenKey<A, R::Selector>>, Pinning)> {
+    pub fn snapshot(&self) -> Vec<(SharedKey<A, R>, Pinning)> {
         self.groups
             .snapshot(|item| (Arc::clone(&item.value), item.pin.into()))
     }

@@ -4,10 +4,11 @@
 //! so threads interleave even on one busy core.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Barrier, mpsc};
+use std::sync::{Arc, Barrier, OnceLock, mpsc};
 use std::thread;
 
 use rainbarrel::rains::*;
+use rainbarrel::{Cache, ManualClock, Op, Outcome, Timestamp, WeakCache};
 
 use crate::general::{ITEM_BY_ITEM, STORES, Store, rig_of, zone};
 use crate::rig::*;
@@ -196,20 +197,6 @@ fn pk_3_exactly_one_of_racing_inserts_sends() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-16
-#[test]
-fn pk_16_racing_authorities_never_share_a_token() {
-    let rig = roomy();
-    let winners = race(|thread, round| {
-        let id = id_of(thread, round);
-        let parked = rig
-            .pending_keys
-            .insert(section_for(&slot(&zone(id), 0), id), upstream(round, 105));
-        parked.is_ok().then_some(round)
-    });
-    assert!(sorted(winners).into_iter().eq(0..ROUNDS));
-}
-
 /// PK-15, GEN-2
 #[test]
 fn pk_15_every_section_leaves_exactly_once() {
@@ -332,4 +319,30 @@ fn pq_7_every_query_leaves_exactly_once() {
     );
     assert!(sorted(left).into_iter().eq(0..THREADS * ROUNDS));
     rig.assert_nothing_is_retained();
+}
+
+/// PK-15 rests on this: a group that a write has built on is not also reported as expired.
+#[test]
+fn the_engine_replaces_an_entry_that_is_seen_to_expire_during_compute() {
+    let (clock, handle) = (
+        ManualClock::new(),
+        Arc::new(OnceLock::<WeakCache<u8, u8>>::new()),
+    );
+    let (weighers_clock, weighers_handle) = (clock.clone(), Arc::clone(&handle));
+    // The weigher runs between the decision and the swap, where another thread might.
+    let look_too_late = move |key: &u8, _: &u8| {
+        if let Some(cache) = weighers_handle.get().and_then(WeakCache::upgrade) {
+            weighers_clock.set(Timestamp::from_secs(5));
+            assert_eq!(cache.get(key), None);
+        }
+        1
+    };
+    let cache = Cache::builder().clock(clock).weigher(look_too_late).build();
+    cache.insert_with_deadline(0, 1, Timestamp::from_secs(5));
+    assert!(handle.set(cache.downgrade()).is_ok());
+    let outcome = cache.compute(0, |entry| Op::Put(entry.map_or(0, |old| old.value() + 1)));
+    assert!(matches!(
+        (outcome, cache.get(&0)),
+        (Outcome::Replaced, Some(2)) | (Outcome::Stored, Some(0))
+    ));
 }

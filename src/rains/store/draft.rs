@@ -151,8 +151,8 @@ impl<K: Kind> Draft<K> {
         };
         if group.tally().first_expiry <= now {
             let is_due = |tally: &Tally| tally.first_expiry <= now;
-            let expired = draft.remove(everywhere, is_due, Departure::Expired);
-            for item in expired.to_vec() {
+            draft.remove(everywhere, is_due, Departure::Expired);
+            for item in draft.gone.clone() {
                 K::expire_dependents(&mut draft, &item.value);
             }
             draft.expired = draft.gone.len();
