@@ -10,13 +10,13 @@ use std::sync::Arc;
 /// However it ends, its flight lands: dropping it passes the load on to another caller.
 pub(super) struct Claim<K, V, S, A: Authority> {
     pub(super) cache: Cache<K, V, S, A>,
-    pub(super) flight: Arc<Flight<V>>,
+    pub(super) flight: Arc<Flight<K, V>>,
     hash: u32,
     loaded: bool,
 }
 
 impl<K, V, S, A: Authority> Claim<K, V, S, A> {
-    pub(super) fn new(cache: &Cache<K, V, S, A>, hash: u32, flight: Arc<Flight<V>>) -> Self {
+    pub(super) fn new(cache: &Cache<K, V, S, A>, hash: u32, flight: Arc<Flight<K, V>>) -> Self {
         // `Relaxed`: the count only sizes the table.
         cache.engine().claims.fetch_add(1, Relaxed);
         Self {

@@ -18,7 +18,7 @@ struct NoValue;
 
 enum Turn<K, V, S, A: Authority> {
     Hit(V),
-    Wait(Arc<Flight<V>>),
+    Wait(Arc<Flight<K, V>>),
     Load(Claim<K, V, S, A>),
 }
 
@@ -227,12 +227,17 @@ where
                     if let Some(value) = entry.value().filter(|_| writer.is_fresh(entry)) {
                         return Turn::Hit(value.clone());
                     }
-                    let is_loading = |flight: &Arc<Flight<V>>| flight.is_worth_waiting_for();
+                    let is_loading = |flight: &Arc<Flight<K, V>>| flight.is_worth_waiting_for();
                     if let Some(flight) = entry.attachment().filter(is_loading) {
                         return Turn::Wait(flight);
                     }
                 }
-                let flight = Flight::new(false);
+                let flight = Flight::new(
+                    false,
+                    spot.entry()
+                        .and_then(|entry| entry.value())
+                        .map(|_| key.clone()),
+                );
                 if !writer.may_claim() || writer.claim(spot, hash, key.clone(), &flight) {
                     return Turn::Load(Claim::new(self, hash, flight));
                 }

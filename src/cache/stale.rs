@@ -108,7 +108,8 @@ where
                 engine.policy.touch(entry);
                 let mut refresh = None;
                 if is_due_for_refresh(writer, entry, is_stale) && writer.may_claim() {
-                    let (flight, key) = (Flight::new(true), entry.key().clone());
+                    let key = entry.key().clone();
+                    let flight = Flight::new(true, Some(key.clone()));
                     if !writer.claim(spot, hash, key.clone(), &flight) {
                         continue;
                     }
@@ -140,7 +141,7 @@ where
     }
 
     /// Stores the new value, as `insert` would. It gives [`Outcome::Unchanged`] if the entry has
-    /// left or been written since, or a `get_with` has begun to load it.
+    /// been removed or written since, or a `get_with` has begun to load it.
     pub fn complete(self, value: V) -> Outcome {
         self.complete_with(value, EntryOptions::new())
     }

@@ -207,8 +207,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if respect_floors {
             return self.evict_above_floor(victim);
         }
-        self.guard
-            .remove(victim)
+        self.take_out(victim)
             .map(|unlinked| self.discard(unlinked, RemovalCause::Size))
             .is_some()
     }

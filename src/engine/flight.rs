@@ -3,9 +3,9 @@
 //! The claim is part of the key's entry, so any write to the key ends it in the same swap, and
 //! the load's result is then not stored. A key with no value gets a placeholder to carry it.
 
-use super::{Authority, Entry, Freshness, Spot, Writer};
-use crate::raw::{OnceBox, Stack, contain, thread_token};
-use crate::sync::{AtomicU64, AtomicWaker, Relaxed};
+use super::{Authority, Entry, Freshness, Spot, Unlinked, Writer};
+use crate::raw::{OnceBox, Stack, Takeable, contain, thread_token};
+use crate::sync::{AtomicU64, AtomicWaker, Relaxed, SeqCst, fence};
 use crate::types::RemovalCause;
 use std::any::Any;
 use std::sync::Arc;
@@ -23,9 +23,11 @@ pub(crate) enum Landing<V> {
     Abandoned,
 }
 
-pub(crate) struct Flight<V> {
+pub(crate) struct Flight<K, V> {
     /// A refresh is in a caller's hands for as long as it likes, so nobody waits for one.
     is_refresh: bool,
+    /// For a placeholder, should the value that carries the claim be evicted or reaped.
+    spare_key: Option<Takeable<K>>,
     landing: OnceBox<Landing<V>>,
     waiters: Stack<Arc<AtomicWaker>>,
     /// `Relaxed`: it only spaces out the work.
@@ -46,9 +48,9 @@ impl Drop for Running<'_> {
 }
 
 /// Lets go of the waiter's task when it stops waiting.
-struct Waiter<'f, V>(Arc<AtomicWaker>, &'f Flight<V>);
+struct Waiter<'f, K, V>(Arc<AtomicWaker>, &'f Flight<K, V>);
 
-impl<V> Drop for Waiter<'_, V> {
+impl<K, V> Drop for Waiter<'_, K, V> {
     fn drop(&mut self) {
         self.0.take();
         if self.1.landing().is_none() && self.1.quits_until_pruning.fetch_sub(1, Relaxed) == 1 {
@@ -57,10 +59,11 @@ impl<V> Drop for Waiter<'_, V> {
     }
 }
 
-impl<V> Flight<V> {
-    pub(crate) fn new(is_refresh: bool) -> Arc<Self> {
+impl<K, V> Flight<K, V> {
+    pub(crate) fn new(is_refresh: bool, spare_key: Option<K>) -> Arc<Self> {
         Arc::new(Self {
             is_refresh,
+            spare_key: spare_key.map(Takeable::new),
             landing: OnceBox::default(),
             waiters: Stack::default(),
             quits_until_pruning: AtomicU64::new(QUITS_PER_PRUNING),
@@ -81,7 +84,7 @@ impl<V> Flight<V> {
         self.claiming_on.store(0, Relaxed);
     }
 
-    pub(crate) fn holds<K, A>(this: &Arc<Self>, entry: Entry<'_, K, V, A>) -> bool {
+    pub(crate) fn holds<A>(this: &Arc<Self>, entry: Entry<'_, K, V, A>) -> bool {
         entry
             .attachment()
             .is_some_and(|attached| Arc::ptr_eq(&attached, this))
@@ -154,7 +157,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         spot: Spot<'g, K, V, A>,
         hash: u32,
         key: K,
-        flight: &Arc<Flight<V>>,
+        flight: &Arc<Flight<K, V>>,
     ) -> bool {
         let servable = |&entry: &Entry<'g, K, V, A>| {
             self.engine.lifetimes.freshness(entry, || self.now(), false) != Freshness::Gone
@@ -179,8 +182,47 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         true
     }
 
+    /// Takes `entry` out of the map for eviction or expiry, unless another thread did. Neither ends
+    /// a load that the entry carries: that gets a placeholder in the same swap.
+    #[inline]
+    pub(super) fn take_out(&self, entry: Entry<'g, K, V, A>) -> Option<Unlinked<'g, K, V, A>> {
+        match entry.attachment() {
+            Some(flight) => self.leave_placeholder(entry, &flight),
+            None => self.guard.remove(entry),
+        }
+    }
+
+    #[cold]
+    fn leave_placeholder(
+        &self,
+        entry: Entry<'g, K, V, A>,
+        flight: &Arc<Flight<K, V>>,
+    ) -> Option<Unlinked<'g, K, V, A>> {
+        let spare_key = flight
+            .spare_key
+            .as_ref()
+            .filter(|_| flight.landing().is_none());
+        let Some(key) = spare_key.and_then(Takeable::take) else {
+            return self.guard.remove(entry);
+        };
+        let spot = self.guard.locate(entry.hash(), |other| other == entry);
+        let draft = self
+            .guard
+            .draft_vacant(entry.hash(), key, Arc::clone(flight));
+        let put = spot.entry().and_then(|_| spot.put(draft).ok())?;
+        // A flight that has just failed may have looked for its placeholder too early. This fence
+        // pairs with the one in `unclaim`.
+        fence(SeqCst);
+        if flight.landing().is_some() {
+            self.unclaim(entry.hash(), flight);
+        }
+        put.old
+    }
+
     /// Removes the placeholder of a flight that will store nothing, if it is still there.
-    pub(crate) fn unclaim(&self, hash: u32, flight: &Arc<Flight<V>>) {
+    pub(crate) fn unclaim(&self, hash: u32, flight: &Arc<Flight<K, V>>) {
+        // Orders the landing before the search, for `leave_placeholder`.
+        fence(SeqCst);
         let spot = self.guard.locate(hash, |entry| {
             entry.is_vacant() && Flight::holds(flight, entry)
         });

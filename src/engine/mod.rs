@@ -55,7 +55,7 @@ pub(crate) struct Entries<K, V, A>(PhantomData<(K, V, A)>);
 impl<K, V, A> raw::Schema for Entries<K, V, A> {
     type Key = K;
     type Value = V;
-    type Attachment = Flight<V>;
+    type Attachment = Flight<K, V>;
     type Cause = RemovalCause;
     type Shared = counters::Counters;
     type Private = Private<A>;

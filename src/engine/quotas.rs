@@ -295,7 +295,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if !account.shed_above(level, weight) {
             return false;
         }
-        let unlinked = self.guard.remove(victim);
+        let unlinked = self.take_out(victim);
         if unlinked.is_none() {
             account.add_weight(weight, u64::MAX);
         }

@@ -6,21 +6,21 @@ use crate::types::{EntryOptions, Outcome, Refusal, RemovalCause};
 use std::sync::Arc;
 
 /// When a store takes place.
-pub(crate) enum Condition<'f, V> {
+pub(crate) enum Condition<'f, K, V> {
     Always,
     /// The key has no fresh value.
     Absent,
     /// This load still holds the key: nothing has removed or replaced its entry.
-    HeldBy(&'f Arc<Flight<V>>),
+    HeldBy(&'f Arc<Flight<K, V>>),
 }
 
-impl<V> Clone for Condition<'_, V> {
+impl<K, V> Clone for Condition<'_, K, V> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<V> Copy for Condition<'_, V> {}
+impl<K, V> Copy for Condition<'_, K, V> {}
 
 impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
     /// What to record with a new entry. This runs the weigher and `expire_after`.
@@ -59,7 +59,7 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
         key: K,
         value: V,
         options: &EntryOptions,
-        condition: Condition<'_, V>,
+        condition: Condition<'_, K, V>,
     ) -> Outcome {
         self.engine.map.prefetch_bucket(hash);
         let attributes = match self.attributes(&key, &value, options) {
@@ -73,7 +73,7 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
     pub(super) fn store_drafted(
         &self,
         mut draft: Draft<'g, K, V, A>,
-        condition: Condition<'_, V>,
+        condition: Condition<'_, K, V>,
     ) -> Outcome {
         let hash = draft.hash();
         loop {
@@ -93,7 +93,7 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     #[inline(always)]
-    fn holds(&self, condition: Condition<'_, V>, present: Option<Entry<'g, K, V, A>>) -> bool {
+    fn holds(&self, condition: Condition<'_, K, V>, present: Option<Entry<'g, K, V, A>>) -> bool {
         match condition {
             Condition::Always => true,
             Condition::Absent => !present.is_some_and(|entry| self.is_fresh(entry)),
@@ -107,7 +107,7 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
         &self,
         hash: u32,
         key: &K,
-        condition: Condition<'_, V>,
+        condition: Condition<'_, K, V>,
         refusal: Refusal,
     ) -> Outcome {
         loop {

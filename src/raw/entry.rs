@@ -161,6 +161,7 @@ impl<'g, T: Schema> Entry<'g, T> {
         }
     }
 
+    #[inline]
     pub(crate) fn attachment(self) -> Option<Arc<T::Attachment>> {
         // SAFETY: this word was written as a pointer from `Arc::into_raw`, and the node holds
         // that count while the guard lasts; it is only borrowed here.

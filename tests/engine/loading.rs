@@ -318,7 +318,7 @@ fn a_caller_after_an_invalidation_does_not_get_the_earlier_load() {
 }
 
 #[test]
-fn an_invalidation_wins_also_after_the_stale_value_under_the_load_has_left() {
+fn a_load_outlives_the_stale_value_under_it_and_still_yields_to_invalidation() {
     type Departure = fn(&Cache<u8, u8>, &ManualClock);
     let departures: [Departure; 2] = [
         |cache, _| (1..100).for_each(|key| _ = cache.insert(key, 0)),
@@ -327,7 +327,10 @@ fn an_invalidation_wins_also_after_the_stale_value_under_the_load_has_left() {
             cache.run_pending_tasks();
         },
     ];
-    for (index, depart) in departures.into_iter().enumerate() {
+    let cases = departures
+        .into_iter()
+        .flat_map(|depart| [(depart, false), (depart, true)]);
+    for (index, (depart, invalidated)) in cases.enumerate() {
         let clock = ManualClock::new();
         let cache = Cache::builder()
             .max_capacity(1)
@@ -338,12 +341,14 @@ fn an_invalidation_wins_also_after_the_stale_value_under_the_load_has_left() {
         clock.advance(secs(1));
         let mut loader = Task::start(cache.get_with_async(0, later(1)));
         depart(&cache, &clock);
-        // This finds no entry to end the claim on.
-        cache.invalidate(&0);
+        let mut waiter = Task::start(cache.get_with_async(0, later(2)));
+        if invalidated {
+            cache.invalidate(&0);
+        }
         assert_eq!(
-            (loader.resume(), cache.get(&0)),
-            (Some(1), None),
-            "departure {index}"
+            (loader.resume(), waiter.resume(), cache.get(&0)),
+            (Some(1), Some(1), (!invalidated).then_some(1)),
+            "case {index}"
         );
     }
 }

@@ -108,15 +108,16 @@ fn refresh_ahead_renews_an_entry_before_anyone_misses_it() {
 }
 
 #[test]
-fn a_refresh_is_stored_until_its_entry_has_been_reaped() {
-    for (reaped, outcome) in [(false, Outcome::Stored), (true, Outcome::Unchanged)] {
+fn a_refresh_is_stored_even_if_its_entry_has_been_reaped() {
+    for reaped in [false, true] {
         let (cache, clock) = aged(109, Cache::builder());
         let refresh = cache.get_or_stale(&0).unwrap().refresh.unwrap();
         clock.advance(secs(2));
         if reaped {
             cache.run_pending_tasks();
         }
-        assert_eq!(refresh.complete("new"), outcome);
+        assert_eq!(refresh.complete("new"), Outcome::Stored);
+        assert_eq!((cache.get(&0), cache.entry_count()), (Some("new"), 1));
     }
 }
 

@@ -216,3 +216,47 @@ fn reaping_works_in_proportion_to_what_expired() {
         "{ten} for ten entries, {half} for half of all"
     );
 }
+
+#[test]
+fn emptied_slabs_go_back_to_the_allocator() {
+    let meter = Meter::take_turn();
+    let cache = Cache::new(ROUNDS);
+    let fill = || (0..ROUNDS).for_each(|key| _ = cache.insert(key, key));
+    fill();
+    let freed = -meter.growth(|| {
+        cache.invalidate_all();
+        cache.run_pending_tasks();
+    });
+    assert!(freed > 30 * ROUNDS as i64, "only {freed} bytes were freed");
+    fill();
+    assert!((0..ROUNDS).all(|key| cache.get(&key) == Some(key)));
+}
+
+/// Spare nodes pass between threads, and slabs are freed, while others read and write.
+#[test]
+fn trimming_frees_no_slab_that_is_in_use() {
+    let _meter = Meter::take_turn();
+    let cache = Cache::builder().build();
+    let value = |key: u64| [key, !key];
+    std::thread::scope(|scope| {
+        for thread in 0..4 {
+            let (cache, keys) = (&cache, thread << 32..(thread << 32) + 2_000);
+            scope.spawn(move || {
+                for round in 1..6 {
+                    keys.clone()
+                        .for_each(|key| _ = cache.insert(key, value(key)));
+                    let (kept, gone): (Vec<_>, Vec<_>) =
+                        keys.clone().partition(|key| key % (round * 300) == 0);
+                    assert!(
+                        gone.iter()
+                            .all(|key| cache.remove(key) == Some(value(*key)))
+                    );
+                    cache.run_pending_tasks();
+                    assert!(kept.iter().all(|key| cache.get(key) == Some(value(*key))));
+                }
+            });
+        }
+    });
+    assert!(cache.iter().all(|(key, stored)| stored == value(key)));
+    assert_eq!(cache.iter().count() as u64, cache.entry_count());
+}

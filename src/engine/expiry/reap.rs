@@ -132,7 +132,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 self.engine.reap_time(entry) <= now && !lifetimes.is_fresh(entry, || now, false)
             };
             if now.is_some_and(is_due) {
-                self.discard(self.guard.remove(entry)?, RemovalCause::Expired);
+                self.discard(self.take_out(entry)?, RemovalCause::Expired);
             } else {
                 first = first.min(self.engine.reap_time(entry));
                 entry.is_linked().then_some(())?;
