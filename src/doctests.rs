@@ -76,6 +76,9 @@ twins! {
         [Cache<u8, &'static str>] or [Cache<u8, &'a str>] { { cache } };
 }
 
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 #[doc = include_str!("../docs/quotas.md")]
 mod quotas {}
 

@@ -191,7 +191,7 @@ fn entries_that_fit(segments: usize, depth: u32) -> u64 {
         _ if depth == MAX_DEPTH => u64::MAX,
         SPARSE_FROM..=SPARSE_UP_TO => buckets / 3,
         ..SPARSE_FROM => (buckets * 2 / 3 + 1).min(SPARSE_FROM / 3),
-        _ => buckets - buckets / 32,
+        _ => buckets * 2 / 3,
     }
 }
 

@@ -1,6 +1,6 @@
 //! Where to look for expired entries.
 //!
-//! Each segment's hash space is cut into chunks of 10 to 30 entries. Every entry with a
+//! Each segment's hash space is cut into chunks of 10 to 20 entries. Every entry with a
 //! deadline is covered by a ticket for its chunk that falls due no later. So the index has about
 //! one ticket for each chunk, however often keys are overwritten, and a write changes it only
 //! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
