@@ -77,7 +77,6 @@ fn resident_memory_is_flat_after_warm_up() {
         });
         (sampler.join().unwrap(), calls.iter().sum::<usize>())
     });
-    validate(&cache);
 
     // The first third is the warm-up. Medians pass over the backlog of a descheduled thread.
     let (warm, last) = (median(&samples[20..30]), median(&samples[50..]));
@@ -86,4 +85,5 @@ fn resident_memory_is_flat_after_warm_up() {
     );
     assert!(cache.stats().evicted > CAPACITY, "too little churn to tell");
     assert!(last <= warm + warm / 10, "resident memory keeps growing");
+    validate(&cache);
 }
