@@ -248,7 +248,9 @@ fn writes_reap_an_unbounded_cache_a_little_at_a_time() {
     let cache = builder.time_to_live(secs(1)).build();
     (0..20_000).for_each(|key| _ = cache.insert(key, 0));
     clock.advance(secs(1));
-    for key in 20_000..40_000 {
+    // A checking build's chunks are so small that each scan reaps less.
+    let passes = if cfg!(rainbarrel_check) { 2 } else { 1 };
+    for key in (0..passes).flat_map(|_| 20_000..40_000) {
         let before = cache.entry_count();
         cache.insert(key, 0);
         assert!(before < cache.entry_count() + 500, "one write reaped much");
