@@ -1,6 +1,6 @@
 //! Safe handles to a node in each stage of its life: drafted, linked, and unlinked.
 
-use super::garbage::Retired;
+use super::bin::Retired;
 use super::link::Link;
 use super::node::{Content, Node, Word, shape};
 use super::pool::Pool;

@@ -1,7 +1,8 @@
 //! A thread's permission to read a map's nodes.
 
+use super::bin::Retired;
 use super::entry::value_of;
-use super::garbage::{Effort, Retired};
+use super::garbage::Effort;
 use super::seats::Seat;
 use super::thread_id::{self, Lease};
 use super::{Map, Schema, contain};

@@ -4,8 +4,8 @@
 //! compete for the same link, and the loser sees the winner. A replacement is linked behind the
 //! old node by the swap that marks it, so the key is never absent in between.
 
+use super::bin::Retired;
 use super::buckets::Buckets;
-use super::garbage::Retired;
 use super::link::{Link, LinkCell, Target};
 use super::node::{Content, Node};
 use super::{Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked, prefetch};

@@ -1,8 +1,8 @@
 //! The map: its segments, their growth, and its end.
 
+use super::backlog::{Backlog, ReclaimLimits};
 use super::buckets::Buckets;
 use super::epoch::Epochs;
-use super::garbage::{Backlog, ReclaimLimits};
 use super::link::{Link, LinkCell, MAX_DEPTH, Target};
 use super::node::Node;
 use super::pool::Pool;

@@ -15,7 +15,9 @@
 
 #![allow(unsafe_code)]
 
+mod backlog;
 mod barrier;
+mod bin;
 mod buckets;
 mod depot;
 mod entry;
@@ -38,8 +40,8 @@ mod tripwire;
 #[cfg(rainbarrel_check)]
 mod validate;
 
+pub(crate) use backlog::ReclaimLimits;
 pub(crate) use entry::{Draft, Entry, Unlinked};
-pub(crate) use garbage::ReclaimLimits;
 pub(crate) use guard::{Guard, Outside};
 pub(crate) use list::{Put, Spot};
 pub(crate) use map::{HashRange, Map};

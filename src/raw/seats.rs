@@ -1,9 +1,9 @@
 //! Each thread's own record in a map, found by its thread id.
 
 use super::Schema;
+use super::bin::{Bin, Retired};
 use super::depot::Depot;
 use super::epoch::Presence;
-use super::garbage::{Bin, Retired};
 use super::memory::{free_array, install_array};
 use super::node::Node;
 use super::pool::Pool;
