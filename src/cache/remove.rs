@@ -9,7 +9,8 @@ use std::collections::HashSet;
 use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash};
 
-/// Whether `entry` is to go. One that cannot be served any more goes unasked; a load goes on.
+/// Whether `entry` is to go. One that cannot be served any more goes unasked, unless that would
+/// end a load.
 fn judge<'g, K, V, A>(
     writer: &Writer<'g, K, V, A>,
     entry: Entry<'g, K, V, A>,
@@ -22,9 +23,9 @@ fn judge<'g, K, V, A>(
             .freshness(entry, || writer.now(), false)
             == Freshness::Gone
     };
-    entry
-        .value()
-        .is_some_and(|value| is_gone() || condition(entry.key(), value))
+    entry.value().is_some_and(|value| {
+        (is_gone() && entry.attachment().is_none()) || condition(entry.key(), value)
+    })
 }
 
 impl<K, V, S, A> Cache<K, V, S, A>

@@ -199,11 +199,21 @@ impl Account {
         self.weight.fetch_update(SeqCst, SeqCst, if_above).is_ok()
     }
 
+    /// The unpinned weight that `floor` would protect if `leaving` were gone.
+    pub(super) fn protected_without(&self, leaving: Load, floor: u64) -> u64 {
+        let held = Load {
+            weight: self.weight(),
+            pinned: self.pinned(),
+        };
+        let Load { weight, pinned } = held.beyond(leaving);
+        weight.min(floor).saturating_sub(pinned)
+    }
+
     /// Brings the account's share of the protected weight up to date. Whoever changes the share
     /// looks again afterwards, so the last word is right.
     pub(super) fn update_protection(&self, floor: impl Fn() -> u64, capacity: &Capacity) {
         loop {
-            let share = self.weight().min(floor()).saturating_sub(self.pinned());
+            let share = self.protected_without(Load::default(), floor());
             if share == self.protected() {
                 return;
             }

@@ -226,9 +226,8 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
         old: Option<Entry<'_, K, V, A>>,
     ) -> Charge<'_, A> {
         let authority = (self.ledger.authority_of)(key, value);
-        let inherited = old
-            .and_then(|old| self.of(old))
-            .filter(|account| *account.authority() == authority);
+        let previous = old.and_then(|old| self.of(old));
+        let inherited = previous.filter(|account| *account.authority() == authority);
         let account = inherited.unwrap_or_else(|| self.hold(&authority));
         if std::mem::needs_drop::<A>() {
             // A panic here would leave the hold behind.
@@ -236,6 +235,7 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
         }
         Charge {
             inherits: inherited.is_some(),
+            displaces: previous.filter(|_| inherited.is_none()),
             account,
             reserved: Load::default(),
         }

@@ -17,6 +17,8 @@ pub(super) struct Charge<'b, A> {
     pub(super) account: AccountRef<'b, A>,
     /// The entry replaces one of the same account, and takes over its hold and its weight.
     pub(super) inherits: bool,
+    /// Or it replaces one of this other account.
+    pub(super) displaces: Option<AccountRef<'b, A>>,
     pub(super) reserved: Load,
 }
 
@@ -87,7 +89,11 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if more.weight > 0 && quota.is(OverCeiling::EvictOwn) && immovable > quota.ceiling() {
             return Err(Refusal::OverCeiling);
         }
-        let others_protected = capacity.protected().saturating_sub(account.protected());
+        let mut others_protected = capacity.protected().saturating_sub(account.protected());
+        if let Some(other) = charge.displaces {
+            others_protected = others_protected.saturating_sub(other.protected())
+                + other.protected_without(old, other.quota().floor());
+        }
         if load.weight > old.weight
             && others_pinned + others_protected + load.weight > capacity.max()
         {

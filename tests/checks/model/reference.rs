@@ -217,7 +217,8 @@ impl Reference {
             _ => false,
         };
         assert!(justified, "{departure:?} under {pressure:?}: {self:?}");
-        self.take(departure.key);
+        // A claim on the key outlives the entry.
+        self.entries.remove(&departure.key);
     }
 
     fn may_evict(&self, departure: Departure, authority: u8, pressure: Pressure) -> bool {

@@ -139,13 +139,7 @@ impl<A: Authority> Run<'_, A> {
         let old = old.or(kept).filter(|old| {
             self.reference.now < old.deadline.saturating_add(self.reference.stale_window)
         });
-        let mut objections = self.reference.objections(&new, old);
-        // An entry under another authority's floor counts as protected even from its successor.
-        if let Some(old) = old.filter(|old| old.authority != new.authority && !old.pinned) {
-            self.reference.entries.insert(key, old);
-            objections.extend(self.reference.objections(&new, Some(old)));
-            self.reference.entries.remove(&key);
-        }
+        let objections = self.reference.objections(&new, old);
         assert!(
             objections.contains(&refusal),
             "{new:?} in place of {old:?} was refused as {refusal:?}: {:?}",
@@ -261,17 +255,7 @@ impl<A: Authority> Run<'_, A> {
             return;
         };
         if cache.stats().refusals == refusals {
-            // The claim on a stale entry is lost if that is reaped to make room.
-            let is_stored = cache
-                .view()
-                .peek_expired(&key)
-                .is_some_and(|entry| entry.value().id() == new.id);
-            if is_stored
-                || self.reference.servable(key).is_some()
-                || !self.reference.entries.contains_key(&key)
-            {
-                self.follow_write(key, new, Write::Insert, Outcome::Stored);
-            }
+            self.follow_write(key, new, Write::Insert, Outcome::Stored);
         } else {
             // The caller is not told why.
             self.expect_departure(key, RemovalCause::Size);
@@ -302,10 +286,10 @@ impl<A: Authority> Run<'_, A> {
         }
         let outcome = refresh.complete_with(value, options);
         let holds_key = self.reference.claims.get(&key) == Some(&new.id);
-        let may_be_reaped = self.reference.servable(key).is_none();
+
         if !holds_key {
             assert_eq!(outcome, Outcome::Unchanged, "a refresh that was overtaken");
-        } else if !(may_be_reaped && outcome == Outcome::Unchanged) {
+        } else {
             self.follow_write(key, new, Write::Insert, outcome);
         }
     }
