@@ -134,6 +134,22 @@ fn gen_3_two_inserts_race_for_the_last_place() {
     });
 }
 
+/// GEN-3, ZK-10
+#[test]
+fn zk_10_two_inserts_race_to_start_a_slot_that_is_indexed() {
+    fn add(world: &Keys, id: u64) {
+        let (key, proof) = (key(KeyPhase(7), id, ALWAYS), delegation("a."));
+        world.cache.insert(key, proof.into(), Evictable).unwrap();
+    }
+    model::check(FEWER_PREEMPTIONS, || {
+        let world = Keys::new(KeyCache::new, 9);
+        world.race(|w| add(w, 1), |w| add(w, 2));
+        assert_eq!(world.cache.count(&name("a."), &Context::GLOBAL), 2);
+        assert_eq!(world.cache.remove_zone(&name("a.")), 2);
+        world.assert_nothing_is_retained();
+    });
+}
+
 /// GEN-3, GEN-6
 #[test]
 fn gen_6_a_pin_races_with_an_unpinned_insert_for_the_only_place() {

@@ -59,7 +59,7 @@ impl<S: Selector> Hash for KeySlot<S> {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u128(u128::from(self.algorithm.0) << 64 | u128::from(self.selector.number()));
-        if self.context != Context::GLOBAL {
+        if !self.context.is_global() {
             self.context.hash(state);
         }
         state.write(self.zone.as_str().as_bytes());

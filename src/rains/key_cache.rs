@@ -120,14 +120,36 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         let Validity { since, until } = key.validity();
         let proven = Arc::new(ProvenKey { key, assertion });
         let item = Item::new(proven, until, pinning.into()).valid_since(since);
-        let inserted = self.groups.insert(&slot, item)?;
-        if inserted == Inserted::Added {
+        let (inserted, in_slot) = self.groups.insert_and_count(&slot, item)?;
+        if inserted == Inserted::Added && self.count_around(&slot, in_slot) > self.per_authority {
             let KeySlot { zone, context, .. } = &slot;
             let count = || self.count(zone, context);
             self.groups
                 .review_authority(zone, context, self.per_authority, count);
         }
         Ok(inserted)
+    }
+
+    /// The [`count`](Self::count) of the authority of `slot`, which is known to have `in_slot` keys.
+    fn count_around(&self, slot: &Slot<R>, in_slot: u32) -> u64 {
+        if !is_usual(slot) {
+            return self.count(&slot.zone, &slot.context);
+        }
+        let [first, second] = USUAL_SELECTORS.map(R::Selector::from_number);
+        let mut other = slot.clone();
+        other.selector = if slot.selector == first {
+            second
+        } else {
+            first
+        };
+        u64::from(in_slot)
+            + self.groups.count(&other)
+            + self.count_indexed(&slot.zone, &slot.context)
+    }
+
+    fn count_indexed(&self, zone: &Name, context: &Context) -> u64 {
+        let by_zone = &self.groups.kind().by_zone;
+        by_zone.count(zone, |(held, ..)| held.cmp(context))
     }
 
     pub(super) fn slot_of(key: &PublicKey<R::Selector>, proof: &A) -> Result<Slot<R>, Refusal> {
@@ -183,7 +205,12 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     fn collect(&self, slot: &Slot<R>, window: Validity) -> Vec<SharedKey<A, R>> {
         let mut keys = Vec::new();
         self.any(slot, window, |proven| {
-            keys.push(Arc::clone(proven));
+            if keys.is_empty() {
+                // Growing an empty vector costs more than making one.
+                keys = vec![Arc::clone(proven)];
+            } else {
+                keys.push(Arc::clone(proven));
+            }
             false
         });
         keys.sort_by_key(|proven| Reverse(proven.key.validity().until));
@@ -207,9 +234,8 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
 
     /// How many keys an authority holds, over all algorithms and selectors.
     pub fn count(&self, zone: &Name, context: &Context) -> u64 {
-        let by_zone = &self.groups.kind().by_zone;
-        let mut count = by_zone.count(zone, |(held, ..)| held.cmp(context));
-        if *context == Context::GLOBAL {
+        let mut count = self.count_indexed(zone, context);
+        if context.is_global() {
             for slot in usual_slots(zone) {
                 count += self.groups.count(&slot);
             }
@@ -267,12 +293,15 @@ fn usual_slots<S: Selector>(zone: &Name) -> [KeySlot<S>; 2] {
     })
 }
 
+fn is_usual<S: Selector>(slot: &KeySlot<S>) -> bool {
+    slot.algorithm == Algorithm::ED25519
+        && USUAL_SELECTORS.contains(&slot.selector.number())
+        && slot.context.is_global()
+}
+
 /// Where the index lists `slot`; `None` if it is a usual one.
 fn place_of<S: Selector>(slot: &KeySlot<S>) -> Option<(Context, Algorithm, S)> {
-    let is_usual = slot.algorithm == Algorithm::ED25519
-        && USUAL_SELECTORS.contains(&slot.selector.number())
-        && slot.context == Context::GLOBAL;
-    (!is_usual).then(|| (slot.context.clone(), slot.algorithm, slot.selector))
+    (!is_usual(slot)).then(|| (slot.context.clone(), slot.algorithm, slot.selector))
 }
 
 struct Slots<A, R: KeyRole> {

@@ -299,6 +299,20 @@ fn zk_10_an_authority_over_its_limit_is_reported_and_its_count_follows_removals(
     assert_eq!((rig.zone_keys.remove_zone(&name("ch.")), count()), (2, 0));
 }
 
+/// ZK-10
+#[test]
+fn zk_10_the_key_that_passes_the_limit_is_reported_in_any_phase() {
+    for phases in [[0, 0], [0, 1], [1, 0], [7, 0], [7, 1], [1, 7], [7, 7]] {
+        let rig = rig(|config| config.zone_keys_per_zone = 1);
+        for (id, phase) in (0..).zip(phases) {
+            let (key, proof) = (key(KeyPhase(phase), id, ALWAYS), delegation("ch."));
+            rig.zone_keys.insert(key, proof.into(), Evictable).unwrap();
+        }
+        let counts = heard!(rig, Event::AuthorityOverLimit { count, .. } => count);
+        assert_eq!(counts, [2], "phases {phases:?}");
+    }
+}
+
 /// XK-1, XK-2, IK-1, IK-2, DOM-3
 #[test]
 fn xk_2_ik_2_the_three_key_caches_never_answer_for_each_other() {

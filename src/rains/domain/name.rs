@@ -148,6 +148,12 @@ impl Context {
     pub fn new(text: &str) -> Result<Self, NameError> {
         Name::new(text).map(|name| Self(name.0))
     }
+
+    /// Cheaper than comparing with [`GLOBAL`](Self::GLOBAL), which is the only one this short.
+    #[inline]
+    pub(in crate::rains) fn is_global(&self) -> bool {
+        self.0.len() == 1
+    }
 }
 
 macro_rules! text_conversions {

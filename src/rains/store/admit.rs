@@ -25,17 +25,43 @@ struct Newcomer<'a, K: Kind> {
 
 impl<K: Kind> Groups<K> {
     pub(crate) fn insert(&self, key: &K::Key, item: Item<K::Value>) -> Result<Inserted, Refusal> {
-        self.admit(key, |draft| draft.upsert(item.clone()))
+        self.insert_and_count(key, item)
+            .map(|(inserted, _)| inserted)
+    }
+
+    /// Also says how many items the insert left under `key`.
+    pub(crate) fn insert_and_count(
+        &self,
+        key: &K::Key,
+        item: Item<K::Value>,
+    ) -> Result<(Inserted, u32), Refusal> {
+        self.check_backlog()?;
+        let now = self.now();
+        if self.check_room(0).is_ok() && self.add_lone(key, &item, now) {
+            self.follow_up(key, true, Some(&item), now);
+            return Ok((Inserted::Added, 1));
+        }
+        self.admit_at(key, now, |draft| {
+            Ok((draft.upsert(item.clone())?, draft.group.tally().count))
+        })
     }
 
     /// An `edit` that may add one item. It is a use of the group.
     pub(crate) fn admit<R>(
         &self,
         key: &K::Key,
-        mut change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+        change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
         self.check_backlog()?;
-        let now = self.now();
+        self.admit_at(key, self.now(), change)
+    }
+
+    fn admit_at<R>(
+        &self,
+        key: &K::Key,
+        now: UnixTime,
+        mut change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+    ) -> Result<R, Refusal> {
         let mut is_new_group = false;
         let mut attempt = || {
             self.edit_at(key, now, |draft| {
@@ -56,13 +82,25 @@ impl<K: Kind> Groups<K> {
             _ => Err(refusal),
         });
         let (result, added) = attempted.map_err(|refusal| self.report_refusal(refusal))?;
+        self.follow_up(key, is_new_group, added.as_ref(), now);
+        Ok(result)
+    }
+
+    /// Records the use of a group, and makes room for what was `added` to it.
+    fn follow_up(
+        &self,
+        key: &K::Key,
+        is_new_group: bool,
+        added: Option<&Item<K::Value>>,
+        now: UnixTime,
+    ) {
         match K::VICTIMS {
             Victims::None => {}
             // Less than a lookup, so that a flood of new groups cannot outlive those in use.
             _ if is_new_group => self.engine.reprieve(key),
             _ => self.touch(key),
         }
-        if let Some(item) = &added {
+        if let Some(item) = added {
             self.make_room(&Newcomer { key, item }, now);
             self.ledger.review_alarm();
             // Relaxed, here and in `report_refusal`: the flag only keeps an event from repeating.
@@ -70,7 +108,6 @@ impl<K: Kind> Groups<K> {
                 self.is_refusing.store(false, Relaxed);
             }
         }
-        Ok(result)
     }
 
     fn check_backlog(&self) -> Result<(), Refusal> {
@@ -168,6 +205,9 @@ impl<K: Kind> Groups<K> {
     /// Evicts from the group under `key`. If it does, the caller has paid for one item already.
     fn evict(&self, key: &K::Key, spare: Option<&Newcomer<'_, K>>, now: UnixTime) -> bool {
         let spare = spare.filter(|newcomer| newcomer.key == key);
+        if spare.is_none() && self.evict_lone(key) {
+            return true;
+        }
         let evicted = self.edit_at(key, now, |draft| {
             if draft.expired > 0 {
                 // An expired item makes room just as well.

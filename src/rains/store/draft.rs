@@ -9,6 +9,7 @@ use super::Footprint;
 use super::item::{Item, Member, Pin, Tally};
 use super::timers::Ticket;
 use super::tree::{Tree, everywhere};
+use crate::EntryOptions;
 use crate::rains::{Inserted, Refusal, UnixTime};
 
 /// What a full cache gives up for a new item.
@@ -66,6 +67,22 @@ pub(crate) struct Group<K: Kind> {
 }
 
 impl<K: Kind> Group<K> {
+    pub(super) fn of(item: Item<K::Value>) -> Self {
+        Self {
+            head: K::Head::default(),
+            items: Tree::lone(item),
+            trim_ticket: None,
+        }
+    }
+
+    /// The engine keeps a group until its last item expires, and offers it only if one may go.
+    pub(super) fn options(&self) -> EntryOptions {
+        let tally = self.tally();
+        EntryOptions::new()
+            .deadline(tally.last_expiry.into())
+            .pinned(tally.loose() == 0)
+    }
+
     pub(crate) fn tally(&self) -> &Tally {
         self.items.summary().unwrap_or(&Tally::EMPTY)
     }

@@ -12,7 +12,7 @@ use super::{Footprint, unlimited};
 use crate::rains::environment::SharedClock;
 use crate::rains::event::Reporter;
 use crate::rains::{Environment, Refusal, UnixTime};
-use crate::{Cache, Clock, EntryOptions, Op, Outcome, RemovalCause, Timestamp};
+use crate::{Cache, Clock, Op, Outcome, RemovalCause, Timestamp};
 
 pub(crate) struct Groups<K: Kind> {
     pub(super) engine: Cache<K::Key, Group<K>>,
@@ -185,10 +185,6 @@ impl<K: Kind> Groups<K> {
 
     /// Puts `new` in place of `old`, if that is still what `key` holds.
     fn swap(&self, key: &K::Key, old: Option<&Group<K>>, new: &Group<K>) -> bool {
-        let tally = new.tally();
-        let options = EntryOptions::new()
-            .deadline(tally.last_expiry.into())
-            .pinned(tally.loose() == 0);
         let outcome = self.engine.compute(key.clone(), |entry| {
             let current = entry.map(|entry| std::ptr::from_ref(entry.value()));
             if current != old.map(std::ptr::from_ref) {
@@ -196,7 +192,7 @@ impl<K: Kind> Groups<K> {
             } else if new.items.is_empty() {
                 Op::Remove
             } else {
-                Op::PutWith(new.clone(), options)
+                Op::PutWith(new.clone(), new.options())
             }
         });
         matches!(

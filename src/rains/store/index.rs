@@ -1,7 +1,9 @@
 //! A second way to a cache's groups: from a name, such as a zone, to the places that hold items.
 
 use std::cmp::Ordering;
+use std::sync::atomic::Ordering::SeqCst;
 
+use super::sync::AtomicBool;
 use super::tree::{Row, Summary, Tree};
 use super::{Footprint, unlimited};
 use crate::rains::{Context, Name};
@@ -47,14 +49,25 @@ impl<P: Place> Row for Counted<P> {
     }
 }
 
-pub(crate) struct NameIndex<P: Place>(Cache<Name, Tree<Counted<P>>>);
+pub(crate) struct NameIndex<P: Place> {
+    names: Cache<Name, Tree<Counted<P>>>,
+    /// Set before the first row is added, so that counting in an unused index costs no lookup.
+    /// `SeqCst`: the store in `add` pairs with the load in `count`.
+    is_used: AtomicBool,
+}
 
 impl<P: Place> NameIndex<P> {
     pub(crate) fn new() -> Self {
-        Self(unlimited().build())
+        Self {
+            names: unlimited().build(),
+            is_used: AtomicBool::new(false),
+        }
     }
 
     pub(crate) fn add(&self, name: &Name, place: P, items: u32) {
+        if !self.is_used.load(SeqCst) {
+            self.is_used.store(true, SeqCst);
+        }
         self.adjust(name, place, i64::from(items));
     }
 
@@ -67,7 +80,7 @@ impl<P: Place> NameIndex<P> {
             return;
         }
         let none = Tree::default();
-        self.0.compute(name.clone(), |entry| {
+        self.names.compute(name.clone(), |entry| {
             let places = entry.map_or(&none, |entry| entry.value());
             let held = places.first(|row| row.place.cmp(&place), |_| true);
             let row = Counted {
@@ -96,7 +109,7 @@ impl<P: Place> NameIndex<P> {
         filter: impl Fn(&P::Reach) -> bool,
     ) -> Vec<P> {
         let mut found = Vec::new();
-        if let Some(places) = self.0.view().peek(name) {
+        if let Some(places) = self.names.view().peek(name) {
             places.for_each(
                 |row| span(&row.place),
                 |(_, reach)| filter(reach),
@@ -109,13 +122,15 @@ impl<P: Place> NameIndex<P> {
     /// How many items `name` has in `span`, with those being added or removed just now.
     pub(crate) fn count(&self, name: &Name, span: impl Fn(&P) -> Ordering) -> u64 {
         let mut total = 0;
-        if let Some(places) = self.0.view().peek(name) {
+        if self.is_used.load(SeqCst)
+            && let Some(places) = self.names.view().peek(name)
+        {
             places.summarise(|row| span(&row.place), |(count, _)| total += count);
         }
         total
     }
 
     pub(crate) fn footprint(&self) -> Footprint {
-        Footprint::of(&self.0)
+        Footprint::of(&self.names)
     }
 }

@@ -14,11 +14,13 @@
 //! there, and its readers check with the group; it never lacks one that is.
 
 mod admit;
+mod avl;
 mod draft;
 mod groups;
 mod index;
 mod item;
 mod ledger;
+mod lone;
 mod timers;
 mod tokens;
 mod tree;

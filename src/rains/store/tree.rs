@@ -1,11 +1,12 @@
-//! An immutable AVL tree in which every node summarises its subtree.
+//! An immutable sorted tree in which every node summarises its subtree.
 //!
 //! A search names a *span*, by a function that says whether a row lies before it (`Less`), in it
 //! or after it, and a *filter* on summaries, which lets it skip whole subtrees.
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
-use std::sync::Arc;
+
+use super::avl::Avl;
 
 /// What a subtree says about its rows.
 pub(crate) trait Summary: Clone + Send + Sync + 'static {
@@ -30,29 +31,33 @@ pub(crate) fn everywhere<T>(_: &T) -> Ordering {
 }
 
 #[derive(Clone)]
-pub(crate) struct Tree<T: Row>(Option<Arc<Node<T>>>);
-
-struct Node<T: Row> {
-    row: T,
-    summary: T::Summary,
-    left: Tree<T>,
-    right: Tree<T>,
-    height: u8,
+pub(crate) enum Tree<T: Row> {
+    /// Most trees never get a second row, and so never allocate.
+    Lone(T, T::Summary),
+    Nodes(Avl<T>),
 }
 
 impl<T: Row> Default for Tree<T> {
     fn default() -> Self {
-        Self(None)
+        Self::Nodes(Avl::default())
     }
 }
 
 impl<T: Row> Tree<T> {
+    pub(super) fn lone(row: T) -> Self {
+        let summary = row.summary();
+        Self::Lone(row, summary)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_none()
+        matches!(self, Self::Nodes(nodes) if nodes.is_empty())
     }
 
     pub(crate) fn summary(&self) -> Option<&T::Summary> {
-        self.0.as_ref().map(|node| &node.summary)
+        match self {
+            Self::Lone(_, summary) => Some(summary),
+            Self::Nodes(nodes) => nodes.summary(),
+        }
     }
 
     /// The first row in `span` that passes `filter`.
@@ -91,28 +96,18 @@ impl<T: Row> Tree<T> {
         });
     }
 
+    #[inline]
     fn walk<'a, B>(
         &'a self,
         span: &impl Fn(&T) -> Ordering,
         filter: &impl Fn(&T::Summary) -> bool,
         visit: &mut impl FnMut(&'a T) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let mut tree = self;
-        while let Some(node) = tree.0.as_ref().filter(|node| filter(&node.summary)) {
-            let side = span(&node.row);
-            if side.is_ge() && !node.left.is_empty() {
-                node.left.walk(span, filter, visit)?;
-            }
-            // A leaf's summary is its row's, and has just passed.
-            if side.is_eq() && (node.height == 1 || filter(&node.row.summary())) {
-                visit(&node.row)?;
-            }
-            if side.is_gt() {
-                break;
-            }
-            tree = &node.right;
+        match self {
+            Self::Lone(row, summary) if filter(summary) && span(row).is_eq() => visit(row),
+            Self::Nodes(nodes) if !nodes.is_empty() => nodes.walk(span, filter, visit),
+            _ => ControlFlow::Continue(()),
         }
-        ControlFlow::Continue(())
     }
 
     /// Visits a logarithmic number of summaries that together cover exactly `span`.
@@ -121,113 +116,31 @@ impl<T: Row> Tree<T> {
         span: impl Fn(&T) -> Ordering,
         mut visit: impl FnMut(&T::Summary),
     ) {
-        self.cover(&span, &mut visit, false, false);
-    }
-
-    fn cover(
-        &self,
-        span: &impl Fn(&T) -> Ordering,
-        visit: &mut impl FnMut(&T::Summary),
-        starts_inside: bool,
-        ends_inside: bool,
-    ) {
-        let Some(node) = &self.0 else { return };
-        if starts_inside && ends_inside {
-            return visit(&node.summary);
-        }
-        match span(&node.row) {
-            Ordering::Less => node.right.cover(span, visit, false, ends_inside),
-            Ordering::Greater => node.left.cover(span, visit, starts_inside, false),
-            Ordering::Equal => {
-                node.left.cover(span, visit, starts_inside, true);
-                visit(&node.row.summary());
-                node.right.cover(span, visit, true, ends_inside);
-            }
+        match self {
+            Self::Lone(row, summary) if span(row).is_eq() => visit(summary),
+            Self::Lone(..) => {}
+            Self::Nodes(nodes) => nodes.cover(&span, &mut visit, false, false),
         }
     }
 
     /// This tree with `row` added, or in place of the one that sorts the same.
     pub(crate) fn with(&self, row: T) -> Self {
-        let Some(node) = &self.0 else {
-            return Self::node(Self(None), row, Self(None));
-        };
-        let (left, right) = (&node.left, &node.right);
-        match row.order(&node.row) {
-            Ordering::Less => Self::balanced(left.with(row), node.row.clone(), right.clone()),
-            Ordering::Greater => Self::balanced(left.clone(), node.row.clone(), right.with(row)),
-            Ordering::Equal => Self::node(left.clone(), row, right.clone()),
+        match self {
+            Self::Lone(held, _) if row.order(held).is_ne() => {
+                Self::Nodes(Avl::default().with(held.clone()).with(row))
+            }
+            Self::Nodes(nodes) if !nodes.is_empty() => Self::Nodes(nodes.with(row)),
+            _ => Self::lone(row),
         }
     }
 
     /// This tree without the row that sorts like `row`.
     pub(crate) fn without(&self, row: &T) -> Self {
-        let Some(node) = &self.0 else {
-            return Self(None);
-        };
-        let (left, right) = (&node.left, &node.right);
-        match row.order(&node.row) {
-            Ordering::Less => Self::balanced(left.without(row), node.row.clone(), right.clone()),
-            Ordering::Greater => Self::balanced(left.clone(), node.row.clone(), right.without(row)),
-            Ordering::Equal => match right.first(everywhere, |_| true) {
-                Some(next) => Self::balanced(left.clone(), next.clone(), right.without(next)),
-                None => left.clone(),
-            },
+        match self {
+            Self::Lone(held, _) if row.order(held).is_eq() => Self::default(),
+            Self::Lone(..) => self.clone(),
+            Self::Nodes(nodes) => Self::Nodes(nodes.without(row)),
         }
-    }
-
-    fn height(&self) -> u8 {
-        self.0.as_ref().map_or(0, |node| node.height)
-    }
-
-    fn node(left: Self, row: T, right: Self) -> Self {
-        let mut summary = row.summary();
-        for child in [left.summary(), right.summary()].into_iter().flatten() {
-            summary.merge(child);
-        }
-        Self(Some(Arc::new(Node {
-            height: 1 + left.height().max(right.height()),
-            row,
-            summary,
-            left,
-            right,
-        })))
-    }
-
-    /// Joins two trees whose heights differ by at most two.
-    fn balanced(left: Self, row: T, right: Self) -> Self {
-        if let Some(tall) = left.taller_than(right.height() + 1) {
-            let outer = tall.left.clone();
-            return match tall.right.taller_than(outer.height()) {
-                Some(inner) => Self::node(
-                    Self::node(outer, tall.row.clone(), inner.left.clone()),
-                    inner.row.clone(),
-                    Self::node(inner.right.clone(), row, right),
-                ),
-                None => {
-                    let lowered = Self::node(tall.right.clone(), row, right);
-                    Self::node(outer, tall.row.clone(), lowered)
-                }
-            };
-        }
-        if let Some(tall) = right.taller_than(left.height() + 1) {
-            let outer = tall.right.clone();
-            return match tall.left.taller_than(outer.height()) {
-                Some(inner) => Self::node(
-                    Self::node(left, row, inner.left.clone()),
-                    inner.row.clone(),
-                    Self::node(inner.right.clone(), tall.row.clone(), outer),
-                ),
-                None => {
-                    let lowered = Self::node(left, row, tall.left.clone());
-                    Self::node(lowered, tall.row.clone(), outer)
-                }
-            };
-        }
-        Self::node(left, row, right)
-    }
-
-    fn taller_than(&self, height: u8) -> Option<&Node<T>> {
-        self.0.as_deref().filter(|node| node.height > height)
     }
 }
 
@@ -259,24 +172,23 @@ mod tests {
         }
     }
 
-    fn assert_balanced(tree: &Tree<u32>) {
-        if let Some(node) = &tree.0 {
-            assert!(node.left.height().abs_diff(node.right.height()) <= 1);
-            assert_balanced(&node.left);
-            assert_balanced(&node.right);
-        }
-    }
-
     fn between(low: u32, high: u32) -> impl Fn(&u32) -> Ordering {
         move |row| row.cmp(row.clamp(&low, &high))
     }
 
     #[test]
     fn behaves_like_a_sorted_set() {
+        // With few possible rows, the tree often has one or none.
+        for bound in [3, 300] {
+            compare_with_a_set_of_rows_below(bound);
+        }
+    }
+
+    fn compare_with_a_set_of_rows_below(bound: u32) {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut tree, mut model) = (Tree::default(), BTreeSet::new());
         for _ in 0..4000 {
-            let row = rng.u32(..300);
+            let row = rng.u32(..bound);
             if rng.bool() {
                 tree = tree.with(row);
                 model.insert(row);
@@ -284,10 +196,12 @@ mod tests {
                 tree = tree.without(&row);
                 model.remove(&row);
             }
-            assert_balanced(&tree);
+            if let Tree::Nodes(nodes) = &tree {
+                nodes.assert_balanced();
+            }
 
-            let low = rng.u32(..300);
-            let high = rng.u32(low..300);
+            let low = rng.u32(..bound);
+            let high = rng.u32(low..bound);
             let (mut rows, mut sum) = (Vec::new(), 0);
             tree.for_each(between(low, high), |_| true, |row| rows.push(row));
             tree.summarise(between(low, high), |part| sum += part.0);
