@@ -239,7 +239,13 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if self.reap_some() {
             return true;
         }
-        let took_one = self.evict_own(account, quota.ceiling(), sparing, RemovalCause::Quota);
+        let evict =
+            |sparing| self.evict_own(account, quota.ceiling(), sparing, RemovalCause::Quota);
+        // A pin that raced with this write may have missed its ticket, and left it no room.
+        let is_crowded_out = |own: Entry<'g, K, V, A>| {
+            is_evictable(own) && account.pinned() + u64::from(own.weight()) > quota.ceiling()
+        };
+        let took_one = evict(sparing) || (sparing.is_some_and(is_crowded_out) && evict(None));
         *evicted |= took_one;
         took_one
     }

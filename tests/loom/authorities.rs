@@ -87,6 +87,17 @@ fn two_self_evictions_end_at_the_ceiling() {
     });
 }
 
+/// The pin may look for a victim before the other entry has its ticket.
+#[test]
+fn a_pin_crowds_out_a_racing_insert() {
+    check(2, || {
+        let f = with_quota(100, Quota::new().ceiling(1, OverCeiling::EvictOwn));
+        let (plain, _) = f.race(|f| f.insert(0x10, 1), |f| f.insert_pinned(0x20, 2));
+        assert_eq!((held(&f), f.get(0x20)), (1, Some(2)));
+        f.finish(if plain.is_stored() { &[1, 2] } else { &[2] });
+    });
+}
+
 /// The first insert may hold the only ticket that the second could use.
 #[test]
 fn a_self_eviction_that_was_not_needed_looks_again() {

@@ -226,7 +226,14 @@ impl Reference {
             Pressure::None => return false,
             // Only giving up a pin, among more pins than fit, can cost a write its own entry.
             Pressure::WriteOf(key) if key == departure.key => {
-                return self.sum(Entry::pinned_weight) + self.entries[&key].weight > self.capacity;
+                let (pins, limit) = match departure.cause {
+                    RemovalCause::Quota => (
+                        self.sum_of(authority, Entry::pinned_weight),
+                        self.limits(authority).ceiling,
+                    ),
+                    _ => (self.sum(Entry::pinned_weight), self.capacity),
+                };
+                return pins + self.entries[&key].weight > limit;
             }
             Pressure::WriteOf(key) => self.entries[&key].authority == authority,
             Pressure::NewLimits => false,
@@ -249,10 +256,10 @@ impl Reference {
             self.sum(|entry| entry.weight) <= self.capacity || self.sum(evictable) == 0,
             "over the capacity: {self:?}"
         );
-        // A pin that is given up above a lowered ceiling stays until the authority's next write.
+
         for authority in (0..AUTHORITIES).filter(|&authority| self.must_evict_own(authority)) {
             let left = self.sum_of(authority, evictable);
-            assert!(left <= 1, "{authority} is over its ceiling: {self:?}");
+            assert!(left == 0, "{authority} is over its ceiling: {self:?}");
         }
     }
 }
