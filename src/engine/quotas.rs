@@ -258,9 +258,8 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         sparing: Option<Entry<'g, K, V, A>>,
         cause: RemovalCause,
     ) -> bool {
-        let Some(queue) = account.tickets.get() else {
-            return false;
-        };
+        // A plain `get` is not `SeqCst`, and could miss a queue that another insert has just made.
+        let queue = account.tickets.get_or_init(Queue::default);
         let (mut chances, mut spared) = (SECOND_CHANCES, 0);
         while let Some(ticket) = queue.pop() {
             while let Some(entry) = self.ticket_holder(account, ticket) {
