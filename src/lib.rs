@@ -64,7 +64,7 @@ pub use raw::Takeable;
 #[cfg(rainbarrel_loom)]
 #[doc(hidden)]
 pub use sync::model;
-#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+#[cfg(all(any(rainbarrel_check, rainbarrel_trace), not(rainbarrel_loom)))]
 #[doc(hidden)]
 pub use sync::steps;
 pub use types::{

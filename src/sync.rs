@@ -1,5 +1,5 @@
 //! The atomics that the engine is written against: the standard ones, loom's in a model, or in a
-//! checking build ones at which a test can stop a thread.
+//! checking or a tracing build ones that run a hook before each access.
 
 #![forbid(unsafe_code)]
 
@@ -7,14 +7,14 @@
 pub mod model;
 #[cfg(rainbarrel_loom)]
 mod modelled;
-#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+#[cfg(all(any(rainbarrel_check, rainbarrel_trace), not(rainbarrel_loom)))]
 pub mod steps;
 
 #[cfg(rainbarrel_loom)]
 use modelled as atomic;
-#[cfg(not(any(rainbarrel_loom, rainbarrel_check)))]
+#[cfg(not(any(rainbarrel_loom, rainbarrel_check, rainbarrel_trace)))]
 use std::sync::atomic;
-#[cfg(all(rainbarrel_check, not(rainbarrel_loom)))]
+#[cfg(all(any(rainbarrel_check, rainbarrel_trace), not(rainbarrel_loom)))]
 use steps as atomic;
 
 pub(crate) use atomic::{
@@ -30,6 +30,18 @@ pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, 
 /// Whether this is a checking build, in which batches shrink so that rare paths run constantly
 /// and freed memory is not recycled, so that sanitizers see it.
 pub(crate) const CHECKING: bool = cfg!(any(rainbarrel_loom, rainbarrel_check));
+
+/// How many cores a cache is sized for.
+pub(crate) fn cores() -> usize {
+    // Asking reads several files, and a process may build thousands of caches.
+    static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+    *CORES.get_or_init(|| {
+        cfg_select! {
+            rainbarrel_trace => steps::TRACED_CORES,
+            _ => std::thread::available_parallelism().map_or(1, usize::from),
+        }
+    })
+}
 
 /// A shared count that publishes nothing. Loom does not see it, which spares a model the runs
 /// that differ only in a stale reading.

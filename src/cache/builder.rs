@@ -1,5 +1,5 @@
 use super::{Cache, Inner};
-use crate::engine::Settings;
+use crate::engine::{Settings, Time};
 use crate::types::{
     Alarm, Clock, ConfigError, DefaultHashBuilder, EvictionPolicy, NoAuthority, Quota, RemovalCause,
 };
@@ -123,7 +123,7 @@ impl<K, V, A> CacheBuilder<K, V, A> {
 
     /// Sets the clock. The default is [`MonotonicClock`](crate::MonotonicClock).
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.settings.general.clock = Some(Box::new(clock));
+        self.settings.general.clock = Some(Time::new(clock));
         self
     }
 

@@ -239,7 +239,7 @@ where
             |deadline| Timestamp(deadline).saturating_duration_since(Timestamp(engine.now()));
         let deadline = engine.next_deadline(false).map(until);
         let must_poll = engine.has_unfinished_work()
-            || (deadline.is_some() && !engine.has_default_clock())
+            || (deadline.is_some() && !engine.has_default_clock)
             || (cfg!(feature = "metrics") && engine.name.is_some());
         deadline
             .into_iter()

@@ -45,46 +45,138 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let found = loop {
-            let Some(entry) = find(guard, hash, key) else {
-                break None;
-            };
-            if let Some(value) = entry.timeless_value() {
-                break Some((entry, value));
-            }
-            if let Some((value, deadline)) = entry.timed_value()
-                && self.engine.now() < deadline.load(SeqCst)
-            {
-                break Some((entry, value));
-            }
-            if let Some(value) = self.fresh_value(entry, access) {
-                break Some((entry, value));
-            }
-            // An entry that was replaced in time, and has expired since, is no miss.
-            if entry.is_linked() {
-                break None;
+        let found = match self.find_quickly(guard, hash, key) {
+            Some(found) => found,
+            None => {
+                std::hint::cold_path();
+                return self.lookup_slowly(guard, hash, key, access);
             }
         };
-        if access == Access::Read {
-            match found {
-                Some((entry, _)) => {
-                    self.engine.policy.touch(entry);
-                    guard.shared().hits.add(1);
-                }
-                None => guard.shared().misses.add(1),
-            }
-        }
+        self.count(guard, found, access);
         found
     }
 
     #[inline(never)]
-    fn fresh_value<'g>(&self, entry: Entry<'g, K, V, A>, access: Access) -> Option<&'g V> {
+    fn lookup_slowly<'g, Q>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        hash: u32,
+        key: &Q,
+        access: Access,
+    ) -> Found<'g, K, V, A>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let found = self.find_fresh(guard, hash, key, access);
+        self.count(guard, found, access);
+        found
+    }
+
+    #[inline(always)]
+    fn count(&self, guard: &Guard<'_, K, V, A>, found: Found<'_, K, V, A>, access: Access) {
+        match (access, found) {
+            (Access::Peek, _) => {}
+            (Access::Read, Some((entry, _))) => {
+                self.engine.policy.touch(entry);
+                guard.shared().hits.add(1);
+            }
+            (Access::Read, None) => guard.shared().misses.add(1),
+        }
+    }
+
+    /// [`Self::find_fresh`], or `None` if the answer takes a call.
+    #[inline(always)]
+    fn find_quickly<'g, Q>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        hash: u32,
+        key: &Q,
+    ) -> Option<Found<'g, K, V, A>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let Some(entry) = guard.find(hash, |_| true) else {
+            return Some(None);
+        };
+        let value = match entry.timeless_value() {
+            Some(value) => value,
+            None => {
+                std::hint::cold_path();
+                let (value, deadline) = entry.timed_value()?;
+                (self.engine.now_inline()? < deadline.load(SeqCst)).then_some(value)?
+            }
+        };
+        (entry.key().borrow() == key).then_some(Some((entry, value)))
+    }
+
+    #[inline]
+    fn find_fresh<'g, Q>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        hash: u32,
+        key: &Q,
+        access: Access,
+    ) -> Found<'g, K, V, A>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
         let engine = &self.engine;
-        entry.value().filter(|_| {
-            engine
+        loop {
+            let entry = find(guard, hash, key)?;
+            if engine
                 .lifetimes
                 .is_fresh(entry, || engine.now(), access == Access::Read)
-        })
+            {
+                return Some((entry, entry.value()?));
+            }
+            // An entry that was replaced in time, and has expired since, is no miss.
+            if entry.is_linked() {
+                return None;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read<Q, R>(
+        &self,
+        hash: u32,
+        key: &Q,
+        access: Access,
+        with: impl FnOnce(Entry<'_, K, V, A>, &V) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        if let Some(guard) = self.engine.map.try_enter()
+            && let Some(found) = self.find_quickly(&guard, hash, key)
+        {
+            self.count(&guard, found, access);
+            return found.map(|(entry, value)| with(entry, value));
+        }
+        std::hint::cold_path();
+        self.read_slowly(hash, key, access, with)
+    }
+
+    /// Apart, so that the common case makes no call and saves no registers.
+    #[inline(never)]
+    fn read_slowly<Q, R>(
+        &self,
+        hash: u32,
+        key: &Q,
+        access: Access,
+        with: impl FnOnce(Entry<'_, K, V, A>, &V) -> R,
+    ) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let guard = self.engine.map.enter();
+        let found = self.lookup_slowly(&guard, hash, key, access);
+        found.map(|(entry, value)| with(entry, value))
     }
 }
 
@@ -174,9 +266,6 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.inner.hash(key);
-        let guard = self.engine().map.enter();
-        let (entry, value) = self.inner.lookup(&guard, hash, key, access)?;
-        Some(with(entry, value))
+        self.inner.read(self.inner.hash(key), key, access, with)
     }
 }

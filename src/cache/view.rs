@@ -158,11 +158,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
 impl<K, V, S, A> View<'_, K, V, S, A> {
     /// Like [`Cache::iter`].
     pub fn iter(&self) -> impl Iterator<Item = EntryRef<'_, K, V>> {
-        let segments = 0..self.inner.engine.map.segment_count();
-        segments.flat_map(|segment| {
-            self.inner
-                .fresh_in(&self.guard, HashRange::part(segment, 0, 0))
-        })
+        self.inner.fresh_in(&self.guard, HashRange::ALL)
     }
 
     /// Gives up the references lent so far, so that what was removed meanwhile can be freed. It

@@ -95,7 +95,7 @@ impl<K, V, A> Ledger<K, V, A> {
         let ledger = Self {
             authority_of,
             hasher: DefaultHashBuilder::default(),
-            accounts: Map::new(1, limits),
+            accounts: Map::new(limits),
             default_quota: SharedQuota::default(),
             floors_in_use: AtomicBool::new(false),
             counts: CachePadded::default(),
@@ -185,9 +185,7 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = AccountRef<'_, A>> {
-        self.guard
-            .walk(HashRange::part(0, 0, 0))
-            .map(|node| self.wrap(node))
+        self.guard.walk(HashRange::ALL).map(|node| self.wrap(node))
     }
 
     /// The authority's account, opened if need be, with a hold that the caller must release.

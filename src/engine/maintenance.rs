@@ -13,14 +13,9 @@ const FREEING_ROUNDS: usize = 8;
 impl<K, V, A> Engine<K, V, A> {
     /// The piece of the cache that follows `previous`, or the first.
     pub(crate) fn next_range(&self, previous: Option<HashRange>) -> Option<HashRange> {
-        let (segment, start) = match previous {
-            None => (0, 0),
-            Some(range) if range.end < 1 << 32 => (range.segment, range.end),
-            Some(range) => (range.segment + 1, 0),
-        };
+        let start = previous.map_or(0, |range| range.end);
         let length = 1 << (32 - self.map.depth().saturating_sub(PIECE_BITS));
-        (segment < self.map.segment_count()).then_some(HashRange {
-            segment,
+        (start < HashRange::ALL.end).then_some(HashRange {
             start,
             end: start + length,
         })

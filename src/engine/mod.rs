@@ -19,9 +19,11 @@ mod maintenance;
 mod policy;
 mod quotas;
 mod reserve;
+mod segments;
 mod settings;
 mod steady;
 mod store;
+mod time;
 #[cfg(rainbarrel_check)]
 mod validate;
 mod writer;
@@ -31,11 +33,12 @@ pub(crate) use expiry::{Freshness, hard_deadline};
 pub(crate) use flight::{Flight, Landing};
 pub(crate) use settings::Settings;
 pub(crate) use store::Condition;
+pub(crate) use time::Time;
 pub(crate) use writer::Writer;
 
 use crate::raw::{self, Map};
 use crate::sync::AtomicU64;
-use crate::types::{Alarm, Clock, MonotonicClock, RemovalCause};
+use crate::types::{Alarm, RemovalCause};
 use crate::upkeep::Bell;
 use crossbeam_utils::CachePadded;
 use std::cell::{Cell, RefCell};
@@ -94,14 +97,9 @@ pub(crate) type EntryFn<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
 pub(crate) type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 pub(crate) type AlarmFn<A> = Box<dyn Fn(&Alarm<A>) + Send + Sync>;
 
-/// The default clock is kept apart so that reading it is inlined.
-enum Time {
-    Monotonic(MonotonicClock),
-    Custom(Box<dyn Clock>),
-}
-
 pub(crate) struct Engine<K, V, A> {
     pub(crate) map: Map<Entries<K, V, A>>,
+    segments: segments::Segments,
     pub(crate) name: Option<Arc<str>>,
     pub(crate) capacity: capacity::Capacity,
     pub(crate) policy: policy::Policy,
@@ -110,6 +108,8 @@ pub(crate) struct Engine<K, V, A> {
     /// Whether nothing but `time_to_live` has a say in an entry's attributes.
     inserts_simply: bool,
     time: Time,
+    /// Whether the clock is known to run at the pace of sleeps.
+    pub(crate) has_default_clock: bool,
     weigher: Option<EntryFn<K, V, u32>>,
     listener: Option<Listener<K, V>>,
     ledger: Option<Box<ledger::Ledger<K, V, A>>>,
@@ -120,19 +120,15 @@ pub(crate) struct Engine<K, V, A> {
 }
 
 impl<K, V, A> Engine<K, V, A> {
-    /// Below [`NEVER`](crate::types::NEVER), so that even a clock at its end expires nothing
-    /// that should last for ever.
     #[inline]
     pub(crate) fn now(&self) -> i64 {
-        match &self.time {
-            Time::Monotonic(clock) => clock.now().0,
-            Time::Custom(clock) => clock.now().0.min(crate::types::NEVER - 1),
-        }
+        self.time.now()
     }
 
-    /// Whether the clock is known to run at the pace of sleeps.
-    pub(crate) fn has_default_clock(&self) -> bool {
-        matches!(self.time, Time::Monotonic(_))
+    /// The time, if reading it takes no call.
+    #[inline(always)]
+    pub(crate) fn now_inline(&self) -> Option<i64> {
+        self.time.now_inline()
     }
 }
 

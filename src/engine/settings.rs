@@ -5,12 +5,13 @@ use super::capacity::{Capacity, UNBOUNDED};
 use super::expiry::{Index, Lifetimes};
 use super::ledger::Ledger;
 use super::policy::Policy;
+use super::segments::Segments;
 use super::{AlarmFn, Authority, Engine, EntryFn, Listener, Time};
 use crate::raw::{Map, ReclaimLimits};
-use crate::sync::CHECKING;
-use crate::types::{Clock, ConfigError, EvictionPolicy, MonotonicClock, NEVER, Quota, nanos};
+use crate::sync::{CHECKING, cores};
+use crate::types::{ConfigError, EvictionPolicy, MonotonicClock, NEVER, Quota, nanos};
 use crate::upkeep::{Bell, Upkeep};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_SEGMENTS: usize = 1024;
@@ -32,7 +33,7 @@ pub(crate) struct General<K, V> {
     pub(crate) segments: Option<usize>,
     pub(crate) weigher: Option<EntryFn<K, V, u32>>,
     pub(crate) listener: Option<Listener<K, V>>,
-    pub(crate) clock: Option<Box<dyn Clock>>,
+    pub(crate) clock: Option<Time>,
     pub(crate) time_to_live: Option<Duration>,
     pub(crate) time_to_idle: Option<Duration>,
     pub(crate) expire_after: Option<EntryFn<K, V, Option<Duration>>>,
@@ -82,12 +83,6 @@ impl<K, V, A> Default for Settings<K, V, A> {
             on_alarm: None,
         }
     }
-}
-
-fn cores() -> usize {
-    // Asking reads several files, and a process may build thousands of caches.
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
 impl<K, V> General<K, V> {
@@ -143,11 +138,9 @@ impl<K, V> General<K, V> {
     }
 
     /// As many as there are cores, and fewer for a small cache.
-    fn segment_count(&self) -> usize {
+    fn segments(&self) -> Segments {
         let worthwhile = (self.capacity() / 1024).clamp(1, 32) as usize;
-        self.segments
-            .unwrap_or_else(|| cores().min(worthwhile))
-            .next_power_of_two()
+        Segments::at_least(self.segments.unwrap_or_else(|| cores().min(worthwhile)))
     }
 
     fn reclaim_limits(&self) -> ReclaimLimits {
@@ -206,7 +199,7 @@ impl<K, V, A: Authority> Settings<K, V, A> {
             overrides,
             on_alarm,
         } = self;
-        let (segments, limits) = (general.segment_count(), general.reclaim_limits());
+        let (segments, limits) = (general.segments(), general.reclaim_limits());
         let or_never = |duration: Option<Duration>| duration.map_or(NEVER, nanos);
         let or_zero = |duration: Option<Duration>| duration.map_or(0, nanos);
         let default_quota = general.default_quota.unwrap_or_default();
@@ -216,7 +209,8 @@ impl<K, V, A: Authority> Settings<K, V, A> {
                 && general.expire_after.is_none()
                 && general.weigher.is_none()
                 && authority.is_none(),
-            map: Map::new(segments, limits),
+            map: Map::new(limits),
+            segments,
             capacity: Capacity::new(general.capacity()),
             policy: Policy::new(general.policy),
             alarms: Alarms::new(&general, on_alarm, authority.is_some()),
@@ -228,10 +222,11 @@ impl<K, V, A: Authority> Settings<K, V, A> {
                 refresh_ahead: or_zero(general.refresh_ahead),
                 retry_delay: or_zero(general.refresh_retry_delay),
             },
-            expiry: Index::default(),
+            expiry: Index::new(segments),
+            has_default_clock: general.clock.is_none(),
             time: general
                 .clock
-                .map_or_else(|| Time::Monotonic(MonotonicClock::new()), Time::Custom),
+                .unwrap_or_else(|| Time::new(MonotonicClock::new())),
             weigher: general.weigher,
             listener: general.listener,
             ledger: authority

@@ -18,26 +18,24 @@ struct Timing {
 impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     #[inline(always)]
     pub(crate) fn insert(&self, hash: u32, key: K, value: V, options: EntryOptions) -> Outcome {
-        let is_steady = self.inserts_simply
-            && options.weight.is_none()
-            && options.pinned != Some(true)
-            && !self.map.backlog_looks_full()
-            && !self.alarms.need_attention();
-        let lifetime = options
-            .lifetime
-            .unwrap_or(Lifetime::For(self.lifetimes.time_to_live));
-        if !is_steady {
-            self.insert_generally(hash, key, value, options, None)
-        } else if lifetime == Lifetime::For(NEVER) && !self.expiry.is_in_use() {
-            self.insert_steadily(hash, key, value, None)
-        } else {
-            self.insert_timed(hash, key, value, lifetime)
+        let is_simple =
+            self.inserts_simply && options.weight.is_none() && options.pinned != Some(true);
+        if is_simple && !self.map.backlog_looks_full() && !self.alarms.need_attention() {
+            let lifetime = options
+                .lifetime
+                .unwrap_or(Lifetime::For(self.lifetimes.time_to_live));
+            return if lifetime == Lifetime::For(NEVER) && !self.expiry.is_in_use() {
+                self.insert_steadily(hash, key, value, None)
+            } else {
+                self.insert_timed(hash, key, value, lifetime)
+            };
         }
+        self.insert_generally(hash, key, value, EntryOptions { ..options }, None)
     }
 
     #[inline(never)]
     fn insert_timed(&self, hash: u32, key: K, value: V, lifetime: Lifetime) -> Outcome {
-        self.map.prefetch_bucket(hash);
+        self.map.prefetch_bucket_to_write(hash);
         let now = (lifetime != Lifetime::For(NEVER)).then(|| self.now());
         if let Some(now) = now {
             let deadline = lifetime.deadline(|| now);
@@ -72,8 +70,9 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     fn insert_steadily(&self, hash: u32, key: K, value: V, timing: Option<Timing>) -> Outcome {
         let guard = self.map.enter();
         let outcome = self.insert_under(&guard, hash, key, value, timing);
-        if guard.has_chores() {
-            self.do_chores(guard.leave(), true);
+        let outside = guard.leave();
+        if outside.has_chores() {
+            self.do_chores(outside, true);
         }
         outcome
     }

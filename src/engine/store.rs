@@ -61,7 +61,7 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
         options: &EntryOptions,
         condition: Condition<'_, K, V>,
     ) -> Outcome {
-        self.engine.map.prefetch_bucket(hash);
+        self.engine.map.prefetch_bucket_to_write(hash);
         let attributes = match self.attributes(&key, &value, options) {
             Ok(attributes) => attributes,
             Err(refusal) => return self.refuse_store(hash, &key, condition, refusal),

@@ -23,9 +23,7 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     pub(crate) fn validate(&self, hash_of: impl Fn(&K) -> u32) {
         let linked = self.map.validate();
         let guard = self.map.enter();
-        let nodes: Vec<_> = (0..self.map.segment_count())
-            .flat_map(|segment| guard.walk(HashRange::part(segment, 0, 0)))
-            .collect();
+        let nodes: Vec<_> = guard.walk(HashRange::ALL).collect();
         assert_eq!(nodes.len() as u64, linked, "nodes that a walk finds");
         for &node in &nodes {
             assert_eq!(node.hash(), hash_of(node.key()), "a node's hash");

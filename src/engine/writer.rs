@@ -49,8 +49,9 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     ) -> R {
         let guard = self.map.enter();
         let result = self.write_under(&guard, change);
-        if guard.has_chores() {
-            self.do_chores(guard.leave(), ring);
+        let outside = guard.leave();
+        if outside.has_chores() {
+            self.do_chores(outside, ring);
         }
         result
     }

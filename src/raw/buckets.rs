@@ -1,4 +1,4 @@
-//! A segment's shortcuts into its list.
+//! Shortcuts into the list.
 //!
 //! A bucket is one link word that is itself an element of the list, at a fixed position in hash
 //! space. A table of depth `d` has a bucket at each multiple of `2^(32-d)`. Growing adds an
@@ -6,14 +6,15 @@
 
 use super::link::{Link, LinkCell, MAX_DEPTH};
 use super::memory::{free_array, install_array};
-use crate::sync::{Acquire, AtomicPtr, Relaxed};
+use crate::sync::{Acquire, AtomicPtr, AtomicU32, Relaxed, Release};
 
 /// Positions have at least this many trailing zeros.
 const MIN_ZEROS: usize = 32 - MAX_DEPTH as usize;
 
-/// Aligned to its size, so that finding a segment takes one shift.
-#[repr(align(256))]
 pub(super) struct Buckets {
+    /// Keeps the bits of a hash that are its bucket's position. Raised with `Release` after the
+    /// depth is allocated, for the `Acquire` in `mask`.
+    mask: AtomicU32,
     /// One for each depth, the deepest first.
     levels: [AtomicPtr<LinkCell>; MAX_DEPTH as usize + 1],
 }
@@ -25,11 +26,12 @@ fn level_len(zeros: usize) -> usize {
 impl Buckets {
     pub(super) fn new() -> Self {
         let buckets = Self {
+            mask: AtomicU32::new(0),
             levels: std::array::from_fn(|_| AtomicPtr::default()),
         };
         buckets.allocate(0);
-        // SAFETY: depth 0 has just been allocated. `Relaxed`: nothing is shared yet.
-        unsafe { buckets.at(0) }.store(Link::END.ready().raw(), Relaxed);
+        // `Relaxed`: nothing is shared yet.
+        buckets.of(0).store(Link::END.ready().raw(), Relaxed);
         buckets
     }
 
@@ -40,9 +42,27 @@ impl Buckets {
         install_array(&self.levels[zeros - MIN_ZEROS], level_len(zeros));
     }
 
+    /// Lets searches start from the buckets of `depth`.
+    ///
+    /// # Safety
+    /// That depth and all below it have been allocated, and this thread has seen that.
+    pub(super) unsafe fn publish(&self, depth: u32) {
+        self.mask.fetch_or(!(u32::MAX >> depth), Release);
+    }
+
+    #[inline(always)]
+    fn mask(&self) -> u32 {
+        self.mask.load(Acquire)
+    }
+
+    #[inline]
+    pub(super) fn depth(&self) -> u32 {
+        self.mask().leading_ones()
+    }
+
     /// # Safety
     /// The depth that adds `position` has been allocated, and this thread has seen that.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn at(&self, position: u32) -> &LinkCell {
         let zeros = position.trailing_zeros();
         // SAFETY: an allocated depth has a level. `Acquire` pairs with `install_array`.
@@ -51,15 +71,20 @@ impl Buckets {
         unsafe { &*level.add((u64::from(position) >> zeros >> 1) as usize) }
     }
 
-    /// The nearest ready bucket at or before `position`, with its link. A bucket is not ready
-    /// only while the thread that is adding it has not finished.
-    ///
-    /// # Safety
-    /// As for [`Self::at`], for that depth and all below it.
-    #[inline]
-    pub(super) unsafe fn start(&self, mut position: u32) -> (&LinkCell, Link) {
+    /// The bucket of `hash`, which may not be ready.
+    #[inline(always)]
+    pub(super) fn of(&self, hash: u32) -> &LinkCell {
+        // SAFETY: the mask only covers depths that are allocated.
+        unsafe { self.at(hash & self.mask()) }
+    }
+
+    /// The nearest ready bucket at or before `hash`, with its link. A bucket is not ready only
+    /// while the thread that is adding it has not finished.
+    #[inline(always)]
+    pub(super) fn start(&self, hash: u32) -> (&LinkCell, Link) {
+        let mut position = hash & self.mask();
         loop {
-            // SAFETY: the caller's promise; clearing the lowest bit leads to a smaller depth.
+            // SAFETY: as in `of`; clearing the lowest bit leads to a smaller depth.
             let bucket = unsafe { self.at(position) };
             let link = Link::load(bucket);
             if link.is_ready() {

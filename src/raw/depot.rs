@@ -5,6 +5,7 @@ use super::{OnceBox, Schema, Stack};
 use crossbeam_epoch::{Atomic, Owned, pin};
 use std::alloc::{self, Layout};
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 // Checking builds use no slabs, so these need not be the shim's.
 use std::sync::atomic::AtomicUsize;
@@ -15,37 +16,9 @@ const SLAB_ALIGN: usize = 64;
 /// Fewer returned nodes than this are not worth a trim.
 const TRIM_NODES: usize = 256;
 
-/// Unused pieces of node memory, each holding the address of the next. It owns them.
-#[derive(Default)]
-pub(super) struct Chain {
-    first: Option<NonNull<u8>>,
-    len: usize,
-}
-
-impl Chain {
-    #[inline(always)]
-    pub(super) fn len(&self) -> usize {
-        self.len
-    }
-
-    /// # Safety
-    /// `memory` is unused, fits a node, and stays allocated while it is in the chain.
-    #[inline(always)]
-    pub(super) unsafe fn push(&mut self, memory: NonNull<u8>) {
-        // SAFETY: a node is large and aligned enough for a pointer.
-        unsafe { memory.cast().write(self.first.replace(memory)) };
-        self.len += 1;
-    }
-
-    #[inline(always)]
-    pub(super) fn pop(&mut self) -> Option<NonNull<u8>> {
-        let memory = self.first?;
-        // SAFETY: `push` wrote the next one's address there.
-        self.first = unsafe { memory.cast().read() };
-        self.len -= 1;
-        Some(memory)
-    }
-}
+/// Unused pieces of node memory. They are listed apart from themselves, so that freeing a node
+/// does not touch it, and those that are used next can be prefetched.
+pub(super) type Spares = Vec<NonNull<u8>>;
 
 struct Slab {
     start: NonNull<u8>,
@@ -60,7 +33,8 @@ impl Drop for Slab {
 }
 
 struct Deposit {
-    chain: Chain,
+    /// Taken by the thread that pops the deposit.
+    spares: ManuallyDrop<Spares>,
     below: Atomic<Deposit>,
 }
 
@@ -68,7 +42,7 @@ struct Deposit {
 #[derive(Default)]
 struct Shelf {
     /// A stack. crossbeam's epochs keep an address from coming back while a thread looks at it.
-    /// `AcqRel` swaps pass each chain's memory from one thread to the next.
+    /// `AcqRel` swaps pass each list's memory from one thread to the next.
     top: Atomic<Deposit>,
     slabs: Stack<Slab>,
     nodes: AtomicUsize,
@@ -77,11 +51,11 @@ struct Shelf {
 }
 
 impl Shelf {
-    fn push(&self, chain: Chain) {
-        self.spare.fetch_add(chain.len, Relaxed);
+    fn push(&self, spares: Spares) {
+        self.spare.fetch_add(spares.len(), Relaxed);
         let (mut deposit, pin) = (
             Owned::new(Deposit {
-                chain,
+                spares: ManuallyDrop::new(spares),
                 below: Atomic::null(),
             }),
             &pin(),
@@ -99,23 +73,23 @@ impl Shelf {
         }
     }
 
-    fn pop(&self) -> Option<Chain> {
+    fn pop(&self) -> Option<Spares> {
         let pin = &pin();
         loop {
             let top = self.top.load(Acquire, pin);
             // SAFETY: the pin keeps a deposit that was in the stack.
-            let Deposit { chain, below } = unsafe { top.as_ref() }?;
+            let Deposit { spares, below } = unsafe { top.as_ref() }?;
             if self
                 .top
                 .compare_exchange(top, below.load(Relaxed, pin), AcqRel, Acquire, pin)
                 .is_ok()
             {
-                // The swap made the chain ours; a `Chain` frees nothing when the deposit goes.
-                let chain = Chain { ..*chain };
+                // SAFETY: the swap made the list ours, and the deposit does not drop it.
+                let spares = ManuallyDrop::into_inner(unsafe { std::ptr::read(spares) });
                 // SAFETY: the deposit has left the stack, through this swap alone.
                 unsafe { pin.defer_destroy(top) };
-                self.spare.fetch_sub(chain.len, Relaxed);
-                return Some(chain);
+                self.spare.fetch_sub(spares.len(), Relaxed);
+                return Some(spares);
             }
         }
     }
@@ -126,7 +100,9 @@ impl Drop for Shelf {
         let mut top = std::mem::take(&mut self.top);
         // SAFETY: nothing is shared any more, and the stack owns its deposits.
         while let Some(deposit) = unsafe { top.try_into_owned() } {
-            top = deposit.into_box().below;
+            let Deposit { spares, below } = *deposit.into_box();
+            drop(ManuallyDrop::into_inner(spares));
+            top = below;
         }
     }
 }
@@ -153,25 +129,25 @@ impl<T: Schema> Depot<T> {
         self.shelves[words].get_or_init(Shelf::default)
     }
 
-    pub(super) fn withdraw(&self, words: usize) -> Option<Chain> {
+    pub(super) fn withdraw(&self, words: usize) -> Option<Spares> {
         let shelf = self.shelf(words);
         // Spares a cache that only grows from joining crossbeam's epochs.
         (shelf.spare.load(Relaxed) > 0).then(|| shelf.pop())?
     }
 
     /// # Safety
-    /// The chain's nodes were cut by this depot, for this many `words`.
-    pub(super) unsafe fn deposit(&self, chain: Chain, words: usize) {
-        if chain.len > 0 {
+    /// The nodes were cut by this depot, for this many `words`.
+    pub(super) unsafe fn deposit(&self, spares: Spares, words: usize) {
+        if !spares.is_empty() {
             self.shelf(words)
                 .returned_since_trim
-                .fetch_add(chain.len, Relaxed);
-            self.shelf(words).push(chain);
+                .fetch_add(spares.len(), Relaxed);
+            self.shelf(words).push(spares);
         }
     }
 
     /// `len` new nodes, at least one, which are valid while the depot lives or until deposited.
-    pub(super) fn cut_slab(&self, words: usize, len: usize) -> Chain {
+    pub(super) fn cut_slab(&self, words: usize, len: usize) -> Spares {
         let node = Node::<T>::layout(words).pad_to_align();
         let layout =
             Layout::from_size_align(node.size() * len.max(1), node.align().max(SLAB_ALIGN));
@@ -179,14 +155,12 @@ impl<T: Schema> Depot<T> {
         // SAFETY: the size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc(layout) })
             .unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        let mut chain = Chain::default();
-        for offset in (0..layout.size()).step_by(node.size()).rev() {
-            // SAFETY: each piece lies within the new slab, and is pushed once.
-            unsafe { chain.push(start.add(offset)) };
-        }
+        let offsets = (0..layout.size()).step_by(node.size()).rev();
+        // SAFETY: each piece lies within the new slab.
+        let spares: Spares = offsets.map(|offset| unsafe { start.add(offset) }).collect();
         self.shelf(words).slabs.push(Slab { start, layout });
-        self.shelf(words).nodes.fetch_add(chain.len, Relaxed);
-        chain
+        self.shelf(words).nodes.fetch_add(spares.len(), Relaxed);
+        spares
     }
 
     /// Trimming sorts the spare nodes, so enough must have come back to pay for that.
@@ -201,16 +175,14 @@ impl<T: Schema> Depot<T> {
 
     /// Frees each slab whose nodes are all in the depot. Other threads go on meanwhile, with new
     /// slabs if need be.
-    pub(super) fn trim(&self, words: usize, chain_len: usize) {
+    pub(super) fn trim(&self, words: usize, list_len: usize) {
         let (shelf, node_size) = (
             self.shelf(words),
             Node::<T>::layout(words).pad_to_align().size(),
         );
         shelf.returned_since_trim.store(0, Relaxed);
         let mut spares = Vec::new();
-        while let Some(mut chain) = shelf.pop() {
-            spares.extend(std::iter::from_fn(|| chain.pop()));
-        }
+        spares.extend(std::iter::from_fn(|| shelf.pop()).flatten());
         spares.sort_unstable();
         let mut slabs = shelf.slabs.take_all();
         slabs.sort_unstable_by_key(|slab| slab.start);
@@ -235,14 +207,8 @@ impl<T: Schema> Depot<T> {
             }
         }
         kept.extend_from_slice(rest);
-        for nodes in kept.chunks(chain_len).rev() {
-            let mut chain = Chain::default();
-            // SAFETY: these came out of the depot above, and their slabs were not freed.
-            nodes
-                .iter()
-                .rev()
-                .for_each(|&memory| unsafe { chain.push(memory) });
-            shelf.push(chain);
+        for nodes in kept.chunks(list_len).rev() {
+            shelf.push(nodes.iter().rev().copied().collect());
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Safe handles to a node in each stage of its life: drafted, linked, and unlinked.
 
-use super::bin::Retired;
 use super::link::Link;
 use super::node::{Content, Node, Word, shape};
 use super::pool::Pool;
+use super::retired::Retired;
 use super::{Attributes, Guard, Schema};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
 use std::marker::PhantomData;

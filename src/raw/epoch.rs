@@ -80,15 +80,32 @@ impl Epochs {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(&self, presence: &Presence) {
+        if !self.step_in(presence) {
+            self.catch_up(presence);
+        }
+    }
+
+    /// Enters only if that can be done the fast way.
+    #[inline(always)]
+    pub(super) fn try_enter(&self, presence: &Presence) -> bool {
+        let entered = self.step_in(presence);
+        if !entered {
+            std::hint::cold_path();
+            presence.leave();
+        }
+        entered
+    }
+
+    /// Returns whether the thread is up to date.
+    #[inline(always)]
+    fn step_in(&self, presence: &Presence) -> bool {
         // `Relaxed` and the compiler fence pair with the barrier in `put_to_sleep`: either that
         // thread sees this store, or the load below sees the epoch it raised.
         presence.depth.store(presence.depth() + 1, Relaxed);
         Barrier::reader_side();
-        if self.current.load(Relaxed) != presence.expected.get() {
-            self.catch_up(presence);
-        }
+        self.current.load(Relaxed) == presence.expected.get()
     }
 
     #[cold]

@@ -1,23 +1,56 @@
 //! Retiring nodes, and freeing those that the epoch lets go.
 
 use super::backlog::ReclaimLimits;
-use super::bin::{Batch, Batches, Bin, Retired, merge};
+use super::bin::{Batch, Batches, Bin, merge};
+use super::node::Node;
+use super::retired::Retired;
 use super::seats::Seat;
 use super::tripwire::Tripwire;
 use super::{Guard, Map, Schema};
-use crate::sync::{CHECKING, Relaxed, Release};
+use crate::sync::{CHECKING, Relaxed};
 use std::ptr;
 
 /// How many batches wait for an idle thread before a barrier is spent on it.
 const PATIENCE: usize = if CHECKING { 0 } else { 4 };
 /// How many batches one write frees at most, which bounds its latency.
 const BATCHES_PER_WRITE: usize = 3;
+/// Ripe nodes with destructors are dropped this many at a time, as others are retired. What they
+/// free then fits the allocator's per-thread cache, and serves the caller's next keys and values.
+const DROPS_PER_WRITE: usize = if CHECKING { 1 } else { 4 };
 
 impl<T: Schema> Seat<T> {
     #[inline]
     pub(super) fn make_due(&self) {
         self.bin.due.set(true);
         self.has_chores.set(true);
+    }
+
+    /// For the seat's own thread, outside a guard.
+    #[inline]
+    pub(super) fn drop_some_ripe(&self) {
+        let bin = &self.bin;
+        if Node::<T>::RUNS_DESTRUCTORS && bin.owes_drops.take() && !bin.freeing.replace(true) {
+            for node in bin
+                .ripe
+                .take_some::<DROPS_PER_WRITE>()
+                .into_iter()
+                .flatten()
+            {
+                // SAFETY: no thread can reach a ripe node, and we took it.
+                unsafe { node.destroy(&self.pool) };
+            }
+            bin.freeing.set(false);
+        }
+    }
+
+    /// For the seat's own thread. Returns whether `bin` had any.
+    fn drop_all_ripe(&self, bin: &Bin<T>) -> bool {
+        let mut nodes = Vec::new();
+        bin.ripe.take_all(&mut nodes);
+        let had_any = !nodes.is_empty();
+        // SAFETY: as in `drop_some_ripe`.
+        unsafe { Retired::destroy_all(&mut nodes, &self.pool) };
+        had_any
     }
 }
 
@@ -53,17 +86,19 @@ impl<T: Schema> Map<T> {
     /// The number and weight of all nodes that are retired and not yet freed.
     pub(crate) fn backlog(&self) -> (u64, u64) {
         let freed = self.backlog.counts.freed_weight.load(Relaxed);
-        let (mut entries, mut retired) = (self.sealed_backlog().0, 0u64);
+        let (mut entries, mut retired, mut ripe) = (self.sealed_backlog().0, 0u64, 0);
         for seat in self.seats.iter() {
-            entries += seat.bin.unsealed().count() as u64;
+            entries += seat.bin.unsealed.len() as u64;
+            ripe += seat.bin.ripe.len() as u64;
             retired = retired.wrapping_add(seat.bin.retired_weight());
         }
-        (entries, (retired.wrapping_sub(freed) as i64).max(0) as u64)
+        let weight = (retired.wrapping_sub(freed) as i64).max(0) as u64;
+        (entries + ripe, weight + ripe)
     }
 
     /// Moves the ring of `bin` to the end of `queue`.
     fn seal(&self, bin: &Bin<T>, mut nodes: Vec<Retired<T>>, queue: &mut Batches<T>) {
-        bin.take_ring(&mut nodes);
+        bin.unsealed.take_all(&mut nodes);
         if nodes.is_empty() {
             return;
         }
@@ -90,9 +125,8 @@ impl<T: Schema> Map<T> {
     fn seal_own(&self, seat: &Seat<T>) -> Batches<T> {
         let mut queue = seat.bin.take_sealed().unwrap_or_default();
         self.seal(&seat.bin, seat.bin.spare.take(), &mut queue);
-        seat.bin
-            .full_at
-            .set(seat.bin.tail.load(Relaxed) + seat.bin.ring.len() as u64);
+        let ring = &seat.bin.unsealed;
+        seat.bin.full_at.set(ring.pushed() + ring.capacity() as u64);
         seat.bin.weight_at_seal.set(seat.bin.retired_weight());
         queue
     }
@@ -102,9 +136,8 @@ impl<T: Schema> Map<T> {
     #[inline(always)]
     pub(super) unsafe fn retire(&self, seat: &Seat<T>, node: Retired<T>) {
         let bin = &seat.bin;
-        // `Relaxed`: the owner reads its own word.
-        let tail = bin.tail.load(Relaxed);
-        if tail == bin.full_at.get() {
+        let pushed = bin.unsealed.pushed();
+        if pushed == bin.full_at.get() {
             self.make_room(seat);
         }
         // SAFETY: nobody can free the node before it is in the ring.
@@ -112,10 +145,14 @@ impl<T: Schema> Map<T> {
         if weight != 1 {
             self.count_weight(seat, weight);
         }
-        bin.slot(tail).store(node.0, Relaxed);
-        bin.tail.store(tail + 1, Release);
-        if tail + 1 == bin.full_at.get() {
+        // SAFETY: the caller owns the ring, which had room until `full_at`.
+        unsafe { bin.unsealed.push(pushed, node) };
+        if pushed + 1 == bin.full_at.get() {
             seat.make_due();
+        }
+        if Node::<T>::RUNS_DESTRUCTORS && pushed.is_multiple_of(DROPS_PER_WRITE as u64) {
+            bin.owes_drops.set(true);
+            seat.has_chores.set(true);
         }
     }
 
@@ -149,26 +186,34 @@ impl<T: Schema> Map<T> {
         }
         seat.bin.due.set(false);
         let mut queue = self.seal_own(seat);
-        for other in self.seats.iter().filter(|&other| !ptr::eq(other, seat)) {
-            if effort == Effort::Thorough || other.presence.is_asleep() {
-                // `Relaxed`: only spares the swap.
-                if !other.bin.sealed.load(Relaxed).is_null() {
-                    other
-                        .bin
-                        .take_sealed()
-                        .into_iter()
-                        .for_each(|theirs| merge(&mut queue, theirs));
-                }
-                self.seal(&other.bin, Vec::new(), &mut queue);
+        let is_abandoned =
+            |other: &&Seat<T>| effort == Effort::Thorough || other.presence.is_asleep();
+        for other in self
+            .seats
+            .iter()
+            .filter(|&other| !ptr::eq(other, seat))
+            .filter(is_abandoned)
+        {
+            // `Relaxed`: only spares the swap.
+            if !other.bin.sealed.load(Relaxed).is_null()
+                && let Some(theirs) = other.bin.take_sealed()
+            {
+                merge(&mut queue, theirs);
             }
+            self.seal(&other.bin, Vec::new(), &mut queue);
         }
         let ripe = self.take_ripe(seat, &mut queue, effort);
         // No user code runs while the queue is out of the others' reach.
         seat.bin.put_sealed(queue);
-        let freed_any = !ripe.is_empty();
+        let mut freed_any = !ripe.is_empty();
         for batch in ripe {
             // SAFETY: the horizon has passed the batch, and we hold it alone.
-            unsafe { self.free(seat, batch) };
+            unsafe { self.free(seat, batch, effort) };
+        }
+        if Node::<T>::RUNS_DESTRUCTORS {
+            for other in self.seats.iter().filter(is_abandoned) {
+                freed_any |= seat.drop_all_ripe(&other.bin);
+            }
         }
         self.backlog.is_full();
         seat.bin.freeing.set(false);
@@ -213,16 +258,22 @@ impl<T: Schema> Map<T> {
 
     /// # Safety
     /// `seat` is the calling thread's, and no thread can reach the nodes any more.
-    unsafe fn free(&self, seat: &Seat<T>, mut batch: Batch<T>) {
+    unsafe fn free(&self, seat: &Seat<T>, mut batch: Batch<T>, effort: Effort) {
         let counts = &self.backlog.counts;
         counts.entries.fetch_sub(batch.nodes.len() as u64, Relaxed);
         counts.weight.fetch_sub(batch.weight, Relaxed);
         counts.freed_weight.fetch_add(batch.weight, Relaxed);
 
-        for node in batch.nodes.drain(..) {
+        // Heavy values should not linger.
+        if Node::<T>::RUNS_DESTRUCTORS
+            && effort == Effort::Routine
+            && batch.weight == batch.nodes.len() as u64
+        {
             // SAFETY: the caller's promise.
-            unsafe { node.destroy(&seat.pool) };
+            unsafe { seat.bin.ripe.fill_from(&mut batch.nodes) };
         }
+        // SAFETY: the caller's promise.
+        unsafe { Retired::destroy_all(&mut batch.nodes, &seat.pool) };
         seat.bin.spare.set(batch.nodes);
     }
 }

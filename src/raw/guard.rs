@@ -1,8 +1,8 @@
 //! A thread's permission to read a map's nodes.
 
-use super::bin::Retired;
 use super::entry::value_of;
 use super::garbage::Effort;
+use super::retired::Retired;
 use super::seats::Seat;
 use super::thread_id::{self, Lease};
 use super::{Map, Schema, contain};
@@ -36,6 +36,17 @@ impl<T: Schema> Map<T> {
             seat,
             lease,
         }
+    }
+
+    /// [`Self::enter`], if that takes no call.
+    #[inline(always)]
+    pub(crate) fn try_enter(&self) -> Option<Guard<'_, T>> {
+        let seat = self.seats.get_direct(thread_id::current())?;
+        self.epochs.try_enter(&seat.presence).then(|| Guard {
+            map: self,
+            seat,
+            lease: None,
+        })
     }
 
     /// A guard that may be handed to users, who can keep it until their thread ends.
@@ -81,13 +92,7 @@ impl<'m, T: Schema> Guard<'m, T> {
         self.map.epochs.enter(&self.seat.presence);
     }
 
-    /// Whether [`Outside::announce`] or [`Outside::collect`] has work to do.
-    #[inline]
-    pub(crate) fn has_chores(&self) -> bool {
-        self.seat.has_chores.get()
-    }
-
-    /// Makes [`Self::has_chores`] true, for work of the caller's own.
+    /// Makes [`Outside::has_chores`] true, for work of the caller's own.
     #[inline]
     pub(crate) fn note_chores(&self) {
         self.seat.has_chores.set(true);
@@ -123,6 +128,12 @@ impl<T: Schema> Drop for Guard<'_, T> {
 }
 
 impl<T: Schema> Outside<'_, T> {
+    /// Whether [`Self::announce`] or [`Self::collect`] has work to do.
+    #[inline]
+    pub(crate) fn has_chores(&self) -> bool {
+        self.seat.has_chores.get()
+    }
+
     pub(crate) fn private(&self) -> &T::Private {
         &self.seat.private
     }
@@ -156,6 +167,7 @@ impl<T: Schema> Outside<'_, T> {
         self.seat
             .has_chores
             .set(!self.seat.unannounced.borrow().is_empty());
+        self.seat.drop_some_ripe();
         if due {
             let full = self.map.backlog_looks_full();
             self.map.collect(

@@ -11,7 +11,7 @@ const TO_BUCKET: usize = 2;
 const READY: usize = 4;
 const FLAGS: usize = MARKED | TO_BUCKET | READY;
 
-/// Positions leave room for the flags, which bounds a segment at 2^29 buckets.
+/// Positions leave room for the flags, which bounds a map at 2^29 buckets.
 pub(super) const MAX_DEPTH: u32 = 29;
 
 /// Where a link is stored: a node's `next`, or a bucket.
@@ -65,6 +65,19 @@ impl Link {
         }
         // SAFETY: every link without `TO_BUCKET` was made from a node's address.
         Target::Node(unsafe { NonNull::new_unchecked(self.bare().0.cast()) })
+    }
+
+    /// The first node of a bucket that is ready and has one. It takes one test.
+    #[inline(always)]
+    pub(super) fn first_node<N>(self) -> Option<NonNull<N>> {
+        Self(self.0.wrapping_byte_sub(READY)).next_node()
+    }
+
+    /// The node that follows an unmarked one, likewise.
+    #[inline(always)]
+    pub(super) fn next_node<N>(self) -> Option<NonNull<N>> {
+        // SAFETY: a link with no flags was made from a node's address.
+        (self.0.addr() & FLAGS == 0).then(|| unsafe { NonNull::new_unchecked(self.0.cast()) })
     }
 
     /// The same target, without the flags that describe the word's holder.

@@ -1,15 +1,18 @@
-//! Searching and changing a segment's list: Harris's marked links, in hash order.
+//! Searching and changing the list: Harris's marked links, in hash order.
 //!
 //! Nodes of equal hash form a run, and a new one goes at its end. So two inserts of one key
 //! compete for the same link, and the loser sees the winner. A replacement is linked behind the
 //! old node by the swap that marks it, so the key is never absent in between.
 
-use super::bin::Retired;
-use super::buckets::Buckets;
+use super::retired::Retired;
+
 use super::link::{Link, LinkCell, Target};
 use super::node::{Content, Node};
-use super::{Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked, prefetch};
+use super::{
+    Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked, prefetch, prefetch_to_write,
+};
 use crate::sync::Relaxed;
+use std::hint::select_unpredictable;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
@@ -42,8 +45,30 @@ impl<'m, T: Schema> Guard<'m, T> {
         hash: u32,
         mut matches: impl FnMut(Entry<'g, T>) -> bool,
     ) -> Option<Entry<'g, T>> {
-        let buckets = self.map.buckets_for(hash);
-        let mut link = self.map.start(buckets, hash).1;
+        let buckets = &self.map.buckets;
+        let mut link = Link::load(buckets.of(hash));
+        if let Some(first) = link.first_node() {
+            let fields = Entry::new(self, first).fields();
+            // No branch chooses between the first two nodes. A wrong guess would throw away the
+            // work that the processor has begun on the caller's next lookups.
+            link = select_unpredictable(
+                fields.hash < hash,
+                Link::load(&fields.next),
+                Link::to_node(first),
+            );
+            if let Some(entry) = link.next_node().map(|node| Entry::new(self, node))
+                && entry.hash() == hash
+            {
+                link = Link::load(&entry.fields().next);
+                if !link.is_marked() && matches(entry) {
+                    return Some(entry);
+                }
+            }
+        } else if !link.is_ready() {
+            std::hint::cold_path();
+            link = buckets.start(hash).1;
+        }
+        std::hint::cold_path();
         loop {
             match link.target() {
                 Target::Node(node) => {
@@ -77,7 +102,7 @@ impl<'m, T: Schema> Guard<'m, T> {
             .iter()
             .for_each(|&hash| self.map.prefetch_bucket(hash));
         for (search, &hash) in searches.iter_mut().zip(hashes) {
-            *search = (hash, self.map.start(self.map.buckets_for(hash), hash).1);
+            *search = (hash, self.map.buckets.start(hash).1);
             prefetch(search.1.raw());
         }
         let mut unfinished = hashes.len();
@@ -101,25 +126,32 @@ impl<'m, T: Schema> Guard<'m, T> {
     }
 
     /// Like [`Self::find`], for a caller that means to write.
+    ///
+    /// Stops at a match or before the first element above `hash`, and unlinks every marked node
+    /// on the way. It starts again only when another thread has changed the list.
     #[inline(always)]
     pub(crate) fn locate<'g>(
         &'g self,
         hash: u32,
-        matches: impl FnMut(Entry<'g, T>) -> bool,
-    ) -> Spot<'g, T> {
-        self.search(self.map.buckets_for(hash), hash, matches)
-    }
-
-    /// Stops at a match or before the first element above `hash`, and unlinks every marked node
-    /// on the way. It starts again only when another thread has changed the list.
-    #[inline(always)]
-    fn search<'g>(
-        &'g self,
-        buckets: &'g Buckets,
-        hash: u32,
         mut matches: impl FnMut(Entry<'g, T>) -> bool,
     ) -> Spot<'g, T> {
-        let (mut before, mut link) = self.map.start(buckets, hash);
+        let buckets = &self.map.buckets;
+        let mut before = buckets.of(hash);
+        // Both are likely to be written, and can be on their way from other cores together.
+        prefetch_to_write(before);
+        let mut link = Link::load(before);
+        if let Some(first) = link.first_node() {
+            prefetch_to_write(first.as_ptr());
+            let fields = Entry::new(self, first).fields();
+            let next = Link::load(&fields.next);
+            // As in `find`.
+            let passes = (fields.hash < hash) & !next.is_marked();
+            before = select_unpredictable(passes, &fields.next, before);
+            link = select_unpredictable(passes, next, link);
+        } else if !link.is_ready() {
+            std::hint::cold_path();
+            (before, link) = buckets.start(hash);
+        }
         let entry = loop {
             match link.target() {
                 Target::Node(node) => {
@@ -132,7 +164,7 @@ impl<'m, T: Schema> Guard<'m, T> {
                         std::hint::cold_path();
                         match link.swap_for(before, link.redirected(next)) {
                             Ok(()) => link = link.redirected(next),
-                            Err(_) => (before, link) = self.map.start(buckets, hash),
+                            Err(_) => (before, link) = buckets.start(hash),
                         }
                     } else if entry.hash() == hash && matches(entry) {
                         break Some(entry);
@@ -166,12 +198,12 @@ impl<'m, T: Schema> Guard<'m, T> {
     /// Puts the bucket at `position` into the list, before the nodes that will be its own.
     ///
     /// # Safety
-    /// `buckets` is this map's, the bucket is allocated, and nobody else ever links it.
-    pub(super) unsafe fn link_bucket(&self, buckets: &Buckets, position: u32) {
+    /// The bucket is allocated, and nobody else ever links it.
+    pub(super) unsafe fn link_bucket(&self, position: u32) {
         // SAFETY: the caller's promise.
-        let bucket = unsafe { buckets.at(position) };
+        let bucket = unsafe { self.map.buckets.at(position) };
         let mut link = loop {
-            let Spot { before, link, .. } = self.search(buckets, position - 1, |_| false);
+            let Spot { before, link, .. } = self.locate(position - 1, |_| false);
             // `Relaxed`: the swap below releases it.
             bucket.store(link.bare().raw(), Relaxed);
             if link
@@ -250,12 +282,9 @@ impl<'m, T: Schema> Guard<'m, T> {
     /// exactly once, even if it is replaced meanwhile.
     #[inline]
     pub(crate) fn walk(&self, range: HashRange) -> Walk<'_, T> {
-        let buckets = self.map.buckets_of(range.segment);
-        let link = self.map.start(buckets, range.start as u32).1;
         Walk {
             guard: self,
-            buckets,
-            link,
+            link: self.map.buckets.start(range.start as u32).1,
             range,
         }
     }
@@ -383,7 +412,7 @@ impl<'g, T: Schema> Entry<'g, T> {
 /// See [`Guard::walk`].
 pub(crate) struct Walk<'g, T: Schema> {
     guard: &'g Guard<'g, T>,
-    buckets: &'g Buckets,
+
     /// Read together with the mark of the entry last seen, so it skips that entry's replacement.
     link: Link,
     range: HashRange,
@@ -410,7 +439,7 @@ impl<'g, T: Schema> Iterator for Walk<'g, T> {
                 Target::Bucket(position) if position >= self.range.end.min(1 << 32) => return None,
                 Target::Bucket(position) => {
                     // SAFETY: a link only leads to a bucket that is allocated.
-                    self.link = Link::load(unsafe { self.buckets.at(position as u32) });
+                    self.link = Link::load(unsafe { self.guard.map.buckets.at(position as u32) });
                 }
             }
         }

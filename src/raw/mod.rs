@@ -1,7 +1,7 @@
 //! The private core, and the only place with `unsafe`. Its interface is safe.
 //!
-//! A [`Map`] is a set of segments. Each segment is one linked list in hash order, with shortcuts
-//! into it (`buckets`). The rules that all of this module relies on:
+//! A [`Map`] is one linked list in hash order, with shortcuts into it (`buckets`). The rules that
+//! all of this module relies on:
 //!
 //! 1. A node's key, value, hash and shape never change once it is linked.
 //! 2. A node leaves the map when its `next` word is marked. That word never changes again, and
@@ -19,6 +19,7 @@ mod backlog;
 mod barrier;
 mod bin;
 mod buckets;
+mod counter;
 mod depot;
 mod entry;
 mod epoch;
@@ -31,6 +32,8 @@ mod memory;
 mod node;
 mod pool;
 mod queue;
+mod retired;
+mod ring;
 mod seats;
 mod stack;
 mod swap;
@@ -41,11 +44,12 @@ mod tripwire;
 mod validate;
 
 pub(crate) use backlog::ReclaimLimits;
+pub(crate) use counter::time_stamp;
 pub(crate) use entry::{Draft, Entry, Unlinked};
 pub(crate) use guard::{Guard, Outside};
 pub(crate) use list::{Put, Spot};
 pub(crate) use map::{HashRange, Map};
-pub(crate) use memory::{OnceBox, Versions, prefetch, zeroed_slice};
+pub(crate) use memory::{OnceBox, Versions, prefetch, prefetch_to_write, zeroed_slice};
 pub(crate) use node::Attributes;
 pub(crate) use queue::Queue;
 pub(crate) use stack::Stack;

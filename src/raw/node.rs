@@ -107,6 +107,8 @@ pub(super) struct Node<T: Schema> {
 }
 
 impl<T: Schema> Node<T> {
+    pub(super) const RUNS_DESTRUCTORS: bool = needs_drop::<T::Key>() || needs_drop::<T::Value>();
+
     #[inline]
     pub(super) fn layout(words: usize) -> Layout {
         let size = size_of::<Self>() + words * size_of::<Word>();
@@ -239,6 +241,17 @@ impl<T: Schema> Node<T> {
         unsafe { Self::word(node, shape::WEIGHT).map_or(1, |word| word.bits as u32) }
     }
 
+    /// The number of its extra words, if it has neither an origin nor an attachment.
+    ///
+    /// # Safety
+    /// The node has not been freed.
+    #[inline(always)]
+    pub(super) unsafe fn plain_words(node: NonNull<Self>) -> Option<usize> {
+        // SAFETY: the caller's promise.
+        let shape = unsafe { (*node.as_ptr()).shape };
+        (shape & (shape::ORIGIN | shape::ATTACHED) == 0).then(|| word_count(shape))
+    }
+
     /// Drops the node with all that it owns.
     ///
     /// # Safety
@@ -287,13 +300,23 @@ impl<T: Schema> Node<T> {
             let attachment = unsafe { Arc::from_raw(word.pointer.cast::<T::Attachment>()) };
             drop_attachment(attachment);
         }
-        // SAFETY: the node is still allocated.
-        unsafe { &(*node.as_ptr()).tripwire }.arm();
         // SAFETY: the key is read once, as the memory is given up next.
         let key = unsafe { (&raw const (*node.as_ptr()).key).read() };
-        // SAFETY: the memory was taken from this map for this shape, and holds nothing now.
-        unsafe { pool.give(node.cast(), word_count(shape)) };
+        // SAFETY: the node holds nothing now.
+        unsafe { Self::release(node, word_count(shape), pool) };
         key
+    }
+
+    /// Gives up the memory of a node with this many extra words, and drops nothing.
+    ///
+    /// # Safety
+    /// No thread can reach the node any more, and this is done once.
+    #[inline(always)]
+    pub(super) unsafe fn release(node: NonNull<Self>, words: usize, pool: &Pool<T>) {
+        // SAFETY: the node is still allocated.
+        unsafe { &(*node.as_ptr()).tripwire }.arm();
+        // SAFETY: the memory was taken from this map for this many words.
+        unsafe { pool.give(node.cast(), words) };
     }
 }
 

@@ -1,30 +1,33 @@
-//! One thread's spare node memory, in chains by number of extra words.
+//! One thread's spare node memory, in lists by number of extra words.
 //!
 //! Small nodes are cut from slabs, which packs a third more of them into the processor's caches
-//! than the system allocator does, and a chain too many goes to the map's [`Depot`]. Large nodes
-//! are allocated one by one, and a chain too many is freed.
+//! than the system allocator does, and a list too many goes to the map's [`Depot`]. Large nodes
+//! are allocated one by one, and a list too many is freed.
 
 use super::Schema;
-use super::depot::{Chain, Depot};
+use super::depot::{Depot, Spares};
+use super::memory::prefetch_to_write;
 use super::node::{MAX_WORDS, Node};
 use super::tripwire;
 use crate::sync::CHECKING;
 use std::alloc;
-use std::cell::Cell;
+use std::cell::{Cell, UnsafeCell};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 const MAX_SLAB_NODE: usize = 96;
-const MAX_CHAIN_BYTES: usize = 16 << 10;
+const MAX_LIST_BYTES: usize = 16 << 10;
 /// A thread's slabs double from this many nodes, so that a small cache stays small.
 const FIRST_SLAB: usize = 4;
+/// How many writes ahead a node's memory is prefetched.
+const LEAD: usize = 4;
 
 pub(super) struct Pool<T: Schema> {
-    /// Nodes are taken from this chain and given to it.
-    active: [Cell<Chain>; MAX_WORDS + 1],
-    /// A full chain held back, so that a steady writer never goes further.
-    reserve: [Cell<Chain>; MAX_WORDS + 1],
-    chain_len: usize,
+    /// Nodes are taken from this list and given to it.
+    active: [UnsafeCell<Spares>; MAX_WORDS + 1],
+    /// A full list held back, so that a steady writer never goes further.
+    reserve: [Cell<Spares>; MAX_WORDS + 1],
+    list_len: usize,
     slab_len: Cell<usize>,
     depot: Arc<Depot<T>>,
     /// Nodes made less nodes freed by this thread, for the validator.
@@ -36,11 +39,11 @@ impl<T: Schema> Pool<T> {
     /// Checking builds free each node by itself, so that sanitizers see it.
     const USES_SLABS: bool = !CHECKING && size_of::<Node<T>>() <= MAX_SLAB_NODE;
 
-    pub(super) fn new(depot: &Arc<Depot<T>>, chain_len: usize) -> Self {
+    pub(super) fn new(depot: &Arc<Depot<T>>, list_len: usize) -> Self {
         Self {
             active: Default::default(),
             reserve: Default::default(),
-            chain_len: chain_len.min(MAX_CHAIN_BYTES / size_of::<Node<T>>()).max(1),
+            list_len: list_len.min(MAX_LIST_BYTES / size_of::<Node<T>>()).max(1),
             slab_len: Cell::new(FIRST_SLAB),
             depot: Arc::clone(depot),
             #[cfg(rainbarrel_check)]
@@ -53,24 +56,40 @@ impl<T: Schema> Pool<T> {
     pub(super) fn take(&self, words: usize) -> NonNull<u8> {
         #[cfg(rainbarrel_check)]
         self.balance.add(1);
-        let mut chain = self.active[words].take();
-        let spare = chain.pop();
-        self.active[words].set(chain);
-        spare.unwrap_or_else(|| self.take_from_elsewhere(words))
+        // SAFETY: only the owner uses a pool, and nothing else runs while this is borrowed.
+        let spares = unsafe { &mut *self.active[words].get() };
+        let Some(memory) = spares.pop() else {
+            return self.take_from_elsewhere(words);
+        };
+        if let Some(later) = spares.get(spares.len().wrapping_sub(LEAD)) {
+            prefetch_to_write(later.as_ptr());
+        }
+        memory
+    }
+
+    fn replace_active(&self, words: usize, spares: Spares) -> Spares {
+        // SAFETY: as in `take`.
+        unsafe { self.active[words].get().replace(spares) }
     }
 
     #[inline(never)]
     fn take_from_elsewhere(&self, words: usize) -> NonNull<u8> {
-        let mut chain = self.reserve[words].take();
-        if chain.len() == 0 && Self::USES_SLABS {
-            chain = self.depot.withdraw(words).unwrap_or_else(|| {
-                let len = self.slab_len.get().min(self.chain_len);
+        let mut spares = self.reserve[words].take();
+        if spares.is_empty() && Self::USES_SLABS {
+            spares = self.depot.withdraw(words).unwrap_or_else(|| {
+                let len = self.slab_len.get().min(self.list_len);
                 self.slab_len.set(2 * len);
                 self.depot.cut_slab(words, len)
             });
         }
-        let spare = chain.pop();
-        self.active[words].set(chain);
+        let spare = spares.pop();
+        spares
+            .iter()
+            .rev()
+            .take(LEAD)
+            .for_each(|next| prefetch_to_write(next.as_ptr()));
+        // The list that ran empty is kept for its capacity.
+        self.reserve[words].set(self.replace_active(words, spares));
         spare.unwrap_or_else(|| {
             let layout = Node::<T>::layout(words);
             // SAFETY: a node's size is never zero.
@@ -89,33 +108,62 @@ impl<T: Schema> Pool<T> {
             // SAFETY: the caller's promise; without slabs it was allocated with this layout.
             return unsafe { tripwire::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
         }
-        let mut chain = self.active[words].take();
-        if chain.len() >= self.chain_len {
-            self.set_aside(std::mem::take(&mut chain), words);
+        // SAFETY: as in `take`.
+        let spares = unsafe { &mut *self.active[words].get() };
+        if spares.len() == spares.capacity() {
+            return self.give_to_full(memory, words);
         }
-        // SAFETY: the caller's promise.
-        unsafe { chain.push(memory) };
-        self.active[words].set(chain);
+        spares.push(memory);
+    }
+
+    /// Never in a checking build, which sees to each node by itself.
+    pub(super) fn has_room_for(&self, count: usize, words: usize) -> bool {
+        // SAFETY: as in `take`.
+        let spares = unsafe { &*self.active[words].get() };
+        !CHECKING && count <= spares.capacity() - spares.len()
+    }
+
+    /// # Safety
+    /// As for [`Self::give`], and the iterator does not use the pool.
+    pub(super) unsafe fn give_all(&self, memory: impl Iterator<Item = NonNull<u8>>, words: usize) {
+        // SAFETY: as in `take`.
+        unsafe { &mut *self.active[words].get() }.extend(memory);
     }
 
     #[cold]
-    fn set_aside(&self, full: Chain, words: usize) {
-        self.let_go(self.reserve[words].replace(full), words);
+    #[inline(never)]
+    fn give_to_full(&self, memory: NonNull<u8>, words: usize) {
+        let mut spares = self.replace_active(words, Spares::new());
+        if spares.len() >= self.list_len {
+            spares = self.reserve[words].replace(spares);
+            if !spares.is_empty() {
+                self.let_go(spares, words);
+                spares = Spares::with_capacity(self.list_len);
+            }
+        }
+        spares.reserve_exact(
+            spares
+                .len()
+                .max(FIRST_SLAB)
+                .min(self.list_len - spares.len()),
+        );
+        spares.push(memory);
+        self.replace_active(words, spares);
     }
 
-    fn let_go(&self, mut chain: Chain, words: usize) {
+    fn let_go(&self, spares: Spares, words: usize) {
         if Self::USES_SLABS {
-            // SAFETY: the chain holds nodes of this map with these `words`.
-            return unsafe { self.depot.deposit(chain, words) };
+            // SAFETY: the list holds nodes of this map with these `words`.
+            return unsafe { self.depot.deposit(spares, words) };
         }
-        while let Some(memory) = chain.pop() {
+        for memory in spares {
             // SAFETY: without slabs it was allocated with this layout.
             unsafe { alloc::dealloc(memory.as_ptr(), Node::<T>::layout(words)) };
         }
     }
 
     fn empty(&self, words: usize) {
-        self.let_go(self.active[words].take(), words);
+        self.let_go(self.replace_active(words, Spares::new()), words);
         self.let_go(self.reserve[words].take(), words);
     }
 
@@ -123,7 +171,7 @@ impl<T: Schema> Pool<T> {
     pub(super) fn trim(&self) {
         for words in (0..=MAX_WORDS).filter(|&words| self.depot.is_worth_trimming(words)) {
             self.empty(words);
-            self.depot.trim(words, self.chain_len);
+            self.depot.trim(words, self.list_len);
         }
     }
 }

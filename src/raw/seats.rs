@@ -1,12 +1,13 @@
 //! Each thread's own record in a map, found by its thread id.
 
 use super::Schema;
-use super::bin::{Bin, Retired};
+use super::bin::Bin;
 use super::depot::Depot;
 use super::epoch::Presence;
 use super::memory::{free_array, install_array};
 use super::node::Node;
 use super::pool::Pool;
+use super::retired::Retired;
 use super::thread_id::ThreadId;
 use crate::sync::{Acquire, AtomicPtr, CHECKING, Relaxed, SeqCst};
 use std::cell::{Cell, RefCell};
@@ -72,6 +73,13 @@ impl<T: Schema> Seats<T> {
         unsafe { slot.load(Relaxed).as_ref() }
     }
 
+    /// [`Self::get`] for the first threads only.
+    #[inline(always)]
+    pub(super) fn get_direct(&self, id: ThreadId) -> Option<&Seat<T>> {
+        // SAFETY: as in `get`.
+        unsafe { self.direct.get(id.number())?.load(Relaxed).as_ref() }
+    }
+
     #[cold]
     fn paged_slot(&self, id: ThreadId) -> Option<&AtomicPtr<Seat<T>>> {
         let (page, offset) = paged(id);
@@ -133,7 +141,8 @@ impl<T: Schema> Drop for Seats<T> {
             next = seat.older;
             let unannounced = seat.unannounced.take().into_iter();
             for retired in unannounced
-                .map(|(node, _)| Retired::whole(node))
+                // SAFETY: a node in the queue has not been retired.
+                .map(|(node, _)| unsafe { Retired::whole(node) })
                 .chain(seat.bin.take_all())
             {
                 // SAFETY: no guard is left, and each retired node is in one place.

@@ -5,7 +5,7 @@ use super::node::Node;
 use super::{Entry, Guard, Map, Schema};
 
 impl<T: Schema> Map<T> {
-    /// Frees all that is retired, and panics unless the lists then hold every node that is
+    /// Frees all that is retired, and panics unless the list then holds every node that is
     /// allocated, each in its place. Returns how many nodes are linked.
     pub(crate) fn validate(&self) -> u64 {
         assert!(
@@ -20,19 +20,17 @@ impl<T: Schema> Map<T> {
 
         let guard = self.enter();
         let (mut linked, mut origins) = (0, 0);
-        for segment in 0..self.segment_count() {
-            for entry in guard.validate_list(segment) {
-                linked += 1;
-                origins += u64::from(validate_origin(entry));
-                let found = guard.find(entry.hash(), |other| other == entry);
-                assert!(found.is_some(), "a node is out of its bucket's reach");
-            }
+        for entry in guard.validate_list() {
+            linked += 1;
+            origins += u64::from(validate_origin(entry));
+            let found = guard.find(entry.hash(), |other| other == entry);
+            assert!(found.is_some(), "a node is out of its bucket's reach");
         }
         let balances = self.seats.iter().map(|seat| seat.pool.balance.get());
         assert_eq!(
             balances.fold(0, u64::wrapping_add),
             linked + origins,
-            "nodes allocated, against nodes in the lists"
+            "nodes allocated, against nodes in the list"
         );
         assert!(
             linked <= self.most_entries_so_far(),
@@ -43,15 +41,15 @@ impl<T: Schema> Map<T> {
 
     /// A generous bound, from the size to which the table has grown.
     pub(crate) fn most_entries_so_far(&self) -> u64 {
-        3 * ((self.segment_count() as u64) << self.depth()) + 32
+        (3 << self.depth()) + 32
     }
 }
 
 impl<T: Schema> Guard<'_, T> {
-    /// Follows every link of a segment, and returns its nodes.
-    fn validate_list(&self, segment: usize) -> Vec<Entry<'_, T>> {
-        let (buckets, depth) = (self.map.buckets_of(segment), self.map.depth());
-        let mut link = self.map.start(buckets, 0).1;
+    /// Follows every link, and returns the nodes.
+    fn validate_list(&self) -> Vec<Entry<'_, T>> {
+        let (buckets, depth) = (&self.map.buckets, self.map.depth());
+        let mut link = buckets.start(0).1;
         let (mut reached, mut published, mut entries) = (0, 1, Vec::new());
         loop {
             match link.target() {
@@ -59,7 +57,7 @@ impl<T: Schema> Guard<'_, T> {
                     let entry = Entry::new(self, node);
                     let hash = entry.hash();
                     assert!(u64::from(hash) >= reached, "a node is out of order");
-                    assert_eq!(self.map.segment_of(hash), segment, "a node's segment");
+
                     (reached, link) = (hash.into(), Link::load(&entry.fields().next));
                     assert!(!link.is_marked(), "a removed node is still linked");
                     assert!(!link.is_ready(), "a node has a bucket's flag");
@@ -77,7 +75,7 @@ impl<T: Schema> Guard<'_, T> {
                 }
             }
         }
-        assert_eq!(published, 1 << depth, "buckets in segment {segment}");
+        assert_eq!(published, 1 << depth, "buckets in the list");
         entries
     }
 }

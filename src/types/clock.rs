@@ -1,4 +1,5 @@
 use super::{Timestamp, nanos};
+use crate::raw::time_stamp;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
@@ -22,17 +23,61 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
 /// The default clock: the processor's time-stamp counter where that is reliable, and the system's
 /// monotonic clock elsewhere. All of a process share one origin.
 #[derive(Clone)]
-pub struct MonotonicClock(&'static (quanta::Clock, u64));
+pub struct MonotonicClock(&'static Source);
+
+struct Source {
+    clock: quanta::Clock,
+    origin: u64,
+    counter: Option<Counter>,
+}
+
+/// quanta's calibration of the time-stamp counter, for readings that are inlined.
+#[derive(Clone, Copy)]
+pub(crate) struct Counter {
+    origin: u64,
+    /// With 32 bits of fraction.
+    nanos_per_tick: u64,
+}
+
+impl Counter {
+    /// `None` if `clock` does not trust the counter, and so reads something else.
+    fn behind(clock: &quanta::Clock) -> Option<Self> {
+        const TICKS: u64 = 1 << 32;
+        let nanos_per_tick = clock.delta_as_nanos(0, TICKS);
+        // The system's clock is not scaled.
+        if nanos_per_tick == TICKS {
+            return None;
+        }
+        Some(Self {
+            origin: time_stamp()?,
+            nanos_per_tick,
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn now(self) -> i64 {
+        // Another core's counter may be a little behind.
+        let ticks = time_stamp().unwrap_or(0).saturating_sub(self.origin);
+        ((u128::from(ticks) * u128::from(self.nanos_per_tick)) >> 32) as i64
+    }
+}
 
 impl MonotonicClock {
     /// The first call in a process calibrates the counter, which usually takes a millisecond.
     pub fn new() -> Self {
-        static SHARED: OnceLock<(quanta::Clock, u64)> = OnceLock::new();
+        static SHARED: OnceLock<Source> = OnceLock::new();
         Self(SHARED.get_or_init(|| {
-            let counter = quanta::Clock::new();
-            let origin = counter.raw();
-            (counter, origin)
+            let clock = quanta::Clock::new();
+            Source {
+                origin: clock.raw(),
+                counter: Counter::behind(&clock),
+                clock,
+            }
         }))
+    }
+
+    pub(crate) fn counter(&self) -> Option<Counter> {
+        self.0.counter
     }
 }
 
@@ -45,8 +90,15 @@ impl Default for MonotonicClock {
 impl Clock for MonotonicClock {
     #[inline]
     fn now(&self) -> Timestamp {
-        let (counter, origin) = self.0;
-        Timestamp(counter.delta_as_nanos(*origin, counter.raw()) as i64)
+        let Source {
+            clock,
+            origin,
+            counter,
+        } = self.0;
+        Timestamp(counter.map_or_else(
+            || clock.delta_as_nanos(*origin, clock.raw()) as i64,
+            Counter::now,
+        ))
     }
 }
 
@@ -122,7 +174,7 @@ impl Clock for ManualClock {
 ///
 /// Clones share the thread, which ends after the last is dropped.
 #[derive(Clone, Debug)]
-pub struct CoarseClock(ManualClock);
+pub struct CoarseClock(pub(crate) ManualClock);
 
 impl CoarseClock {
     /// Starts the thread. It ticks every `resolution`, and at most every 100 µs.

@@ -13,6 +13,7 @@ mod stats;
 mod timestamp;
 
 pub use alarm::{Alarm, AlarmKind};
+pub(crate) use clock::Counter;
 pub use clock::{Clock, CoarseClock, ManualClock, MonotonicClock, SystemClock};
 pub use config_error::ConfigError;
 pub use hasher::{DefaultHashBuilder, DefaultHasher};

@@ -72,15 +72,14 @@ pub(crate) fn dawdle() {
 /// A checking build can nap before any atomic access, too.
 fn dawdle_at_any_step() {
     #[cfg(rainbarrel_check)]
-    for before_each in [
-        rainbarrel::steps::before_each,
-        crate::sync::steps::before_each,
-    ] {
-        before_each(Some(|| {
+    {
+        fn now_and_then<Step>(_: Step) {
             if fastrand::u8(..) < 48 {
                 dawdle();
             }
-        }));
+        }
+        rainbarrel::steps::before_each(Some(now_and_then));
+        crate::sync::steps::before_each(Some(now_and_then));
     }
 }
 

@@ -71,7 +71,7 @@ pub(crate) fn stop_at_each(point: Point, call: &'static Call) -> usize {
     let (begin, begun) = mpsc::channel();
     let stopped = thread::spawn(move || {
         #[cfg(rainbarrel_check)]
-        rainbarrel::steps::before_each(Some(|| pass(Point::Step)));
+        rainbarrel::steps::before_each(Some(|_| pass(Point::Step)));
         let mut stops = 0;
         for (name, work) in WORKLOADS {
             let stop = |&passes: &usize| {

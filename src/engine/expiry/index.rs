@@ -1,6 +1,6 @@
 //! Where to look for expired entries.
 //!
-//! Each segment's hash space is cut into chunks of 10 to 20 entries. Every entry with a
+//! Hash space is cut into chunks of 10 to 20 entries. Every entry with a
 //! deadline is covered by a ticket for its chunk that falls due no later. So the index has about
 //! one ticket for each chunk, however often keys are overwritten, and a write changes it only
 //! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
@@ -10,6 +10,7 @@
 mod validate;
 
 use super::tickets::{Ticket, Tickets};
+use crate::engine::segments::Segments;
 use crate::raw::{HashRange, OnceBox, Swap, zeroed_slice};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
 use crate::types::NEVER;
@@ -60,8 +61,6 @@ impl Earliest {
 struct Segment {
     earliest: Earliest,
     tickets: Tickets,
-    /// For each depth.
-    chunks: [OnceBox<Chunks>; 30],
 }
 
 struct Chunks {
@@ -73,7 +72,20 @@ struct Chunks {
     due: Box<[AtomicI64]>,
 }
 
-impl Segment {
+/// Allocated with the first deadline.
+struct Tables {
+    segments: Box<[CachePadded<Segment>]>,
+    /// For each depth.
+    chunks: [OnceBox<Chunks>; 30],
+    /// `Relaxed`: the numbers only have to differ.
+    serials: CachePadded<AtomicI64>,
+}
+
+impl Tables {
+    fn next_serial(&self) -> i64 {
+        self.serials.fetch_add(1, Relaxed) + 1
+    }
+
     fn chunk(&self, depth: u32, range: HashRange) -> (&Swap<Ticket>, &AtomicI64) {
         let allocate = || Chunks {
             tickets: zeroed_slice(1 << depth),
@@ -87,28 +99,24 @@ impl Segment {
     }
 }
 
-/// Allocated with the first deadline.
-struct Segments {
-    list: Box<[Segment]>,
-    /// `Relaxed`: the numbers only have to differ.
-    serials: CachePadded<AtomicI64>,
-}
-
-impl Segments {
-    fn next_serial(&self) -> i64 {
-        self.serials.fetch_add(1, Relaxed) + 1
-    }
-}
-
-#[derive(Default)]
 pub(crate) struct Index {
     earliest: Earliest,
-    /// Each segment has `2^depth` chunks.
+    /// There are `2^depth` chunks.
     depth: AtomicU32,
-    segments: OnceBox<Segments>,
+    segments: Segments,
+    tables: OnceBox<Tables>,
 }
 
 impl Index {
+    pub(in crate::engine) fn new(segments: Segments) -> Self {
+        Self {
+            earliest: Earliest::default(),
+            depth: AtomicU32::new(0),
+            segments,
+            tables: OnceBox::default(),
+        }
+    }
+
     /// Whether any entry may have a deadline. If not, nobody needs to read the clock.
     #[inline]
     pub(crate) fn is_in_use(&self) -> bool {
@@ -133,12 +141,12 @@ impl Index {
 
     /// A quick test of what [`Self::cover`] makes sure of, for the chunk of `hash`.
     #[inline]
-    pub(super) fn is_known_to_cover(&self, segment: usize, hash: u32, deadline: i64) -> bool {
+    pub(super) fn is_known_to_cover(&self, hash: u32, deadline: i64) -> bool {
         let depth = self.depth();
         let chunks = self
-            .segments
+            .tables
             .get()
-            .and_then(|segments| segments.list[segment].chunks[depth as usize].get());
+            .and_then(|tables| tables.chunks[depth as usize].get());
         chunks.is_some_and(|chunks| {
             (1..=deadline)
                 .contains(&chunks.due[(u64::from(hash) >> (32 - depth)) as usize].load(SeqCst))
@@ -148,29 +156,23 @@ impl Index {
     /// Must come before a ticket's scan. New entries then no longer count on it.
     pub(super) fn claim(&self, ticket: &Ticket) {
         ticket.claimed.store(true, SeqCst);
-        if let Some(segments) = self.segments.get() {
-            segments.list[ticket.range.segment]
-                .chunk(ticket.depth, ticket.range)
-                .1
-                .store(0, SeqCst);
+        if let Some(tables) = self.tables.get() {
+            tables.chunk(ticket.depth, ticket.range).1.store(0, SeqCst);
         }
     }
 
     /// Makes sure that a scan of `range`, a chunk at `depth`, will start after this call and is
     /// due by `deadline`. Returns the ticket if it had to make one.
-    pub(super) fn cover(
-        &self,
-        segment_count: usize,
-        range: HashRange,
-        depth: u32,
-        deadline: i64,
-    ) -> Option<Arc<Ticket>> {
-        let segments = self.segments.get_or_init(|| Segments {
-            list: (0..segment_count).map(|_| Segment::default()).collect(),
+    pub(super) fn cover(&self, range: HashRange, depth: u32, deadline: i64) -> Option<Arc<Ticket>> {
+        let tables = self.tables.get_or_init(|| Tables {
+            segments: (0..self.segments.count())
+                .map(|_| CachePadded::default())
+                .collect(),
+            chunks: Default::default(),
             serials: CachePadded::default(),
         });
-        let segment = &segments.list[range.segment];
-        let (chunk, due) = segment.chunk(depth, range);
+        let segment = &tables.segments[self.segments.of(range)];
+        let (chunk, due) = tables.chunk(depth, range);
         let mut made: Option<Arc<Ticket>> = None;
         let mut attempt = |current: Option<&Arc<Ticket>>| {
             if current
@@ -182,7 +184,7 @@ impl Index {
                 return true;
             }
             let ticket = made.get_or_insert_with(|| {
-                let (serial, claimed) = (segments.next_serial(), AtomicBool::new(false));
+                let (serial, claimed) = (tables.next_serial(), AtomicBool::new(false));
                 let ticket = Arc::new(Ticket {
                     deadline,
                     serial,
@@ -214,17 +216,17 @@ impl Index {
 
     /// The ticket that a chunk of an earlier depth has left.
     pub(super) fn ticket_of(&self, range: HashRange, depth: u32) -> Option<Arc<Ticket>> {
-        let segment = &self.segments.get()?.list[range.segment];
-        segment.chunks[depth as usize].get()?;
-        segment.chunk(depth, range).0.with(|ticket| ticket.cloned())
+        let tables = self.tables.get()?;
+        tables.chunks[depth as usize].get()?;
+        tables.chunk(depth, range).0.with(|ticket| ticket.cloned())
     }
 
     /// Drops a ticket whose scan has ended.
     pub(super) fn close(&self, ticket: &Arc<Ticket>) {
-        if let Some(segments) = self.segments.get() {
-            let segment = &segments.list[ticket.range.segment];
+        if let Some(tables) = self.tables.get() {
+            let segment = &tables.segments[self.segments.of(ticket.range)];
             segment.tickets.remove(ticket);
-            segment
+            tables
                 .chunk(ticket.depth, ticket.range)
                 .0
                 .replace(Some(ticket), None);
@@ -233,8 +235,8 @@ impl Index {
 
     /// A ticket that is due, looked for from segment `start` on so that reapers spread out.
     pub(super) fn due_ticket(&self, now: i64, start: usize) -> Option<Arc<Ticket>> {
-        let segments = self.segments.get().filter(|_| self.may_be_due(now))?;
-        let (before, after) = segments.list.split_at(start % segments.list.len());
+        let tables = self.tables.get().filter(|_| self.may_be_due(now))?;
+        let (before, after) = tables.segments.split_at(start % tables.segments.len());
         for segment in after
             .iter()
             .chain(before)
@@ -255,25 +257,25 @@ impl Index {
             };
             segment
                 .earliest
-                .recompute(segments.next_serial(), first_deadline);
+                .recompute(tables.next_serial(), first_deadline);
         }
         let first_deadline = || {
-            segments
-                .list
+            tables
+                .segments
                 .iter()
                 .map(|segment| segment.earliest.get())
                 .fold(NEVER, i64::min)
         };
         self.earliest
-            .recompute(segments.next_serial(), first_deadline);
+            .recompute(tables.next_serial(), first_deadline);
         None
     }
 
     pub(super) fn first_ticket(&self) -> Option<Arc<Ticket>> {
         let firsts = self
-            .segments
+            .tables
             .get()?
-            .list
+            .segments
             .iter()
             .filter_map(|segment| segment.tickets.first());
         firsts.min_by_key(|ticket| ticket.deadline)

@@ -6,7 +6,7 @@ use crate::engine::{Authority, Engine, Entry, Writer};
 use crate::raw::{HashRange, contain};
 use crate::sync::{Acquire, Release, SeqCst};
 use crate::types::{NEVER, RemovalCause};
-use std::ops::Range;
+
 use std::sync::Arc;
 
 /// Every so many writes scan one chunk, if one is due.
@@ -33,11 +33,7 @@ impl<K, V, A> Engine<K, V, A> {
         // `Acquire` pairs with the `Release` stores here and in `index`, which follow the ticket.
         let covered = old.is_some_and(|old| {
             old.indexed().load(Acquire) == 1 && (1..=deadline).contains(&self.reap_time(old))
-        }) || self.expiry.is_known_to_cover(
-            self.map.segment_of(new.hash()),
-            new.hash(),
-            deadline,
-        );
+        }) || self.expiry.is_known_to_cover(new.hash(), deadline);
         if covered {
             new.indexed().store(1, Release);
         }
@@ -58,21 +54,17 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(never)]
     fn cover(&self, hash: u32, deadline: i64) {
         let depth = self.engine.expiry.depth();
-        let chunk = HashRange::part(
-            self.engine.map.segment_of(hash),
-            depth,
-            u64::from(hash) >> (32 - depth),
-        );
+        let chunk = HashRange::part(depth, u64::from(hash) >> (32 - depth));
         self.cover_chunk(chunk, depth, deadline);
     }
 
     fn cover_chunk(&self, chunk: HashRange, depth: u32, deadline: i64) {
-        let (index, segments) = (&self.engine.expiry, self.engine.map.segment_count());
+        let index = &self.engine.expiry;
         if deadline == NEVER {
             return;
         }
         // If the chunks were split meanwhile, the splitter may have missed this ticket.
-        if let Some(ticket) = index.cover(segments, chunk, depth, deadline)
+        if let Some(ticket) = index.cover(chunk, depth, deadline)
             && index.depth() != depth
         {
             self.scan(&ticket, None);
@@ -80,7 +72,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Replaces the tickets of `hashes` with finer ones, after the table has grown there.
-    pub(crate) fn split_chunks(&self, table_depth: u32, hashes: Range<u64>) {
+    pub(crate) fn split_chunks(&self, table_depth: u32, hashes: HashRange) {
         let index = &self.engine.expiry;
         let Some(old_depth) = table_depth.checked_sub(CHUNK_BITS + 1) else {
             return;
@@ -88,12 +80,8 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         index.deepen(old_depth + 1);
         // The chunks that end within `hashes`.
         for number in hashes.start >> (32 - old_depth)..hashes.end >> (32 - old_depth) {
-            for segment in 0..self.engine.map.segment_count() {
-                if let Some(ticket) =
-                    index.ticket_of(HashRange::part(segment, old_depth, number), old_depth)
-                {
-                    self.scan(&ticket, None);
-                }
+            if let Some(ticket) = index.ticket_of(HashRange::part(old_depth, number), old_depth) {
+                self.scan(&ticket, None);
             }
         }
     }
@@ -104,7 +92,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         index.claim(ticket);
         let depth = index.depth();
         for number in ticket.range.start >> (32 - depth)..ticket.range.end >> (32 - depth) {
-            let chunk = HashRange::part(ticket.range.segment, depth, number);
+            let chunk = HashRange::part(depth, number);
             self.engine.map.prefetch_range(chunk);
             let next = std::iter::repeat_with(|| self.scan_chunk(chunk, now))
                 .flatten()

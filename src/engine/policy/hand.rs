@@ -18,18 +18,18 @@ const BRIEF_SPANS: u64 = 64;
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     fn span_depth(&self) -> u32 {
-        self.engine.map.depth().saturating_sub(SPAN_BITS)
+        let depth = self.engine.map.depth().saturating_sub(SPAN_BITS);
+        depth.max(self.engine.segments.depth())
     }
 
     fn spans_in_laps(&self) -> u64 {
-        (LAPS * self.engine.map.segment_count() as u64) << self.span_depth()
+        LAPS << self.span_depth()
     }
 
     /// Gives up soon where few entries may be evicted.
     #[inline]
     pub(super) fn sweep_briefly(
         &self,
-
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
         self.sweep(
@@ -43,15 +43,12 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline]
     pub(super) fn sweep_thoroughly(
         &self,
-
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
     ) -> Option<Entry<'g, K, V, A>> {
         self.sweep(self.spans_in_laps(), THOROUGH_VISITS, eligible)
             .or_else(|| {
                 // Other threads may have claimed the spans that had one.
-                let segments = 0..self.engine.map.segment_count();
-                let mut all =
-                    segments.flat_map(|segment| self.guard.walk(HashRange::part(segment, 0, 0)));
+                let mut all = self.guard.walk(HashRange::ALL);
                 all.find(|&entry| eligible(entry))
             })
     }
@@ -59,7 +56,6 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(never)]
     fn sweep(
         &self,
-
         spans: u64,
         mut visits: usize,
         eligible: &impl Fn(Entry<'g, K, V, A>) -> bool,
@@ -69,7 +65,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         for _ in 0..=spans {
             let mut span = unswept.get();
             if span.start >= span.end {
-                span = self.claim_span(span.segment + 1);
+                span = self.claim_span();
             }
             for entry in self.guard.walk(span).filter(|&entry| eligible(entry)) {
                 let area = entry.area().load(Relaxed);
@@ -103,25 +99,24 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Each thread takes the segments in turn, so that all hands move at one pace.
-    fn claim_span(&self, segment: usize) -> HashRange {
-        let map = &self.engine.map;
-        let hands = self.engine.policy.hands.get_or_init(|| {
-            (0..map.segment_count())
-                .map(|_| Default::default())
-                .collect()
-        });
-        let (segment, length) = (segment % hands.len(), 1 << (32 - self.span_depth()));
+    fn claim_span(&self) -> HashRange {
+        let (policy, segments) = (&self.engine.policy, self.engine.segments);
+        let hands = policy
+            .hands
+            .get_or_init(|| (0..segments.count()).map(|_| Default::default()).collect());
+        let turn = &self.guard.private().policy.segment;
+        let segment = turn.replace((turn.get() + 1) % hands.len());
+        let (whole, length) = (segments.range(segment), 1 << (32 - self.span_depth()));
         let travelled = hands[segment].fetch_add(length, Relaxed);
-        if let (0, Some(history)) = (segment, self.engine.policy.history.current()) {
-            history.note_hand(travelled);
+        if let (0, Some(history)) = (segment, policy.history.current()) {
+            history.note_hand(travelled << segments.depth());
         }
-        let start = travelled % (1 << 32);
+        let start = whole.start + travelled % (whole.end - whole.start);
         let span = HashRange {
-            segment,
             start,
-            end: (start + length).min(1 << 32),
+            end: (start + length).min(whole.end),
         };
-        map.prefetch_range(span);
+        self.engine.map.prefetch_range(span);
         span
     }
 }

@@ -1,7 +1,7 @@
 //! What the scan-resistant policy remembers: the order of probation, and recent victims.
 
 use super::local::{Local, MAX_BATCH};
-use crate::raw::{prefetch, zeroed_slice};
+use crate::raw::{prefetch_to_write, zeroed_slice};
 use crate::sync::{AtomicU16, AtomicU32, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 
@@ -97,7 +97,7 @@ impl History {
 
     #[inline]
     pub(super) fn prefetch_ghost(&self, hash: u32) {
-        prefetch(self.ghosts.as_ptr().wrapping_add(self.ghost_index(hash)));
+        prefetch_to_write(self.ghosts.as_ptr().wrapping_add(self.ghost_index(hash)));
     }
 
     /// `position` is that of one hand, which gains 2^32 in a lap.

@@ -61,6 +61,8 @@ impl Batch {
 pub(crate) struct Local {
     /// What is left of the stretch that this thread has claimed from a hand.
     pub(super) span: Cell<HashRange>,
+    /// The segment whose hand it takes next.
+    pub(super) segment: Cell<usize>,
     /// Not yet added to the history: evictions from each area, and moves of probation's share.
     pub(super) departures: [Cell<usize>; 2],
     pub(super) nudge: Cell<i32>,

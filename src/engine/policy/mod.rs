@@ -51,6 +51,7 @@ impl Policy {
     pub(crate) fn touch<K, V, A>(&self, entry: Entry<'_, K, V, A>) {
         let uses = entry.uses().load(Relaxed);
         if uses < self.top {
+            std::hint::cold_path();
             entry
                 .uses()
                 .store((uses + self.step).min(self.top), Relaxed);
@@ -106,7 +107,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let eligible = |entry| self.may_evict(entry, victims);
         let Some(history) = engine
             .policy
-            .history_for(engine.capacity.entries(), engine.map.segment_count())
+            .history_for(engine.capacity.entries(), engine.segments.count())
         else {
             return self.sweep_thoroughly(&eligible);
         };

@@ -40,9 +40,10 @@ impl<K, V, A> Engine<K, V, A> {
     ) -> Option<Spot<'g, K, V, A>> {
         let leaving = &guard.private().policy.leaving;
         let hash = leaving.pop()?;
-        self.map.prefetch_bucket(leaving.ahead(BUCKET_LEAD));
-        self.map.prefetch_node(leaving.ahead(NODE_LEAD));
-        history.prefetch_ghost(leaving.ahead(NODE_LEAD));
+        let (far, near) = (leaving.ahead(BUCKET_LEAD), leaving.ahead(NODE_LEAD));
+        self.map.prefetch_bucket_to_write(far);
+        self.map.prefetch_node_to_write(near);
+        history.prefetch_ghost(near);
         Some(guard.locate(hash, |entry| entry.area().load(Relaxed) != MAIN))
     }
 
@@ -112,7 +113,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
         history.dequeue(share, local);
         for count in 1..=BUCKET_LEAD.min(local.leaving.len()) {
-            self.engine.map.prefetch_bucket(local.leaving.ahead(count));
+            self.engine
+                .map
+                .prefetch_bucket_to_write(local.leaving.ahead(count));
         }
     }
 }

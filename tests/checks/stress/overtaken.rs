@@ -50,7 +50,7 @@ pub(super) fn overtake_at(
     std::thread::scope(move |scope| {
         let slow = scope.spawn(move || {
             STOPS.set(Some(stops));
-            rainbarrel::steps::before_each(Some(count_step));
+            rainbarrel::steps::before_each(Some(|_| count_step()));
             slow();
             STOPS.take().unwrap().steps_taken
         });

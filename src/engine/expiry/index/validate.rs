@@ -20,15 +20,16 @@ impl Index {
             self.depth() + CHUNK_BITS >= engine.map.depth(),
             "chunks have not been split as the table grew"
         );
-        // The earliest ticket of each segment, depth and chunk.
-        let mut due = HashMap::new();
-        for segment in self.segments.get().iter().flat_map(|all| &all.list) {
+        // The earliest ticket of each depth and chunk.
+        let (mut due, mut listed) = (HashMap::new(), HashSet::new());
+        for segment in self.tables.get().iter().flat_map(|all| &all.segments) {
             for ticket in self.validate_segment(segment) {
                 let chunk = ticket.range.start >> (32 - ticket.depth);
-                due.entry((ticket.range.segment, ticket.depth, chunk))
-                    .or_insert(ticket.deadline);
+                due.entry((ticket.depth, chunk)).or_insert(ticket.deadline);
+                listed.insert(ticket.serial);
             }
         }
+        self.validate_chunks(&listed);
         for entry in entries {
             let reap_time = match entry.deadline().map(|word| word.load(SeqCst).abs()) {
                 None => NEVER,
@@ -36,11 +37,9 @@ impl Index {
                 Some(0) => NEVER - 1,
                 Some(deadline) => deadline.saturating_add(engine.lifetimes.stale_window),
             };
-            let segment = engine.map.segment_of(entry.hash());
+
             let covered_from = (0..=self.depth())
-                .filter_map(|depth| {
-                    due.get(&(segment, depth, u64::from(entry.hash()) >> (32 - depth)))
-                })
+                .filter_map(|depth| due.get(&(depth, u64::from(entry.hash()) >> (32 - depth))))
                 .fold(NEVER, |first, &deadline| first.min(deadline));
             assert!(
                 covered_from <= reap_time,
@@ -61,18 +60,24 @@ impl Index {
             tickets.iter().all(|ticket| !ticket.claimed.load(SeqCst)),
             "a ticket has outlived its scan"
         );
+        tickets
+    }
+
+    /// `listed` has the serials of the segments' tickets.
+    fn validate_chunks(&self, listed: &HashSet<i64>) {
         assert!(
-            tickets.len() <= (2 << self.depth()) + STRAYS,
+            listed.len() <= (2 << self.depth()) + STRAYS,
             "{} tickets for 2^{} chunks",
-            tickets.len(),
+            listed.len(),
             self.depth()
         );
-        let listed: HashSet<_> = tickets.iter().map(|ticket| ticket.serial).collect();
         let is_honoured =
             |ticket: &Arc<Ticket>| listed.contains(&ticket.serial) || ticket.claimed.load(SeqCst);
-        for chunk in segment
-            .chunks
+        for chunk in self
+            .tables
+            .get()
             .iter()
+            .flat_map(|all| &all.chunks)
             .filter_map(|all| all.get())
             .flat_map(|all| &all.tickets)
         {
@@ -81,6 +86,5 @@ impl Index {
                 "a chunk relies on a ticket that reapers cannot find"
             );
         }
-        tickets
     }
 }
