@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
 # Usage: benches/regenerate.sh TRACES [PART...]
-# TRACES is a folder of traces. The parts are compare, ops, zone_keys, sessions and namecache;
-# the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
+# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions and
+# namecache; the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
 set -euo pipefail
 
 traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
 shift
-[ $# -gt 0 ] || set -- compare ops zone_keys sessions ${GNUNET_ROOT:+namecache}
+[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
 bench() { cargo bench --quiet "$@"; }
@@ -38,6 +38,8 @@ ops() {
 for part; do
     case $part in
     compare) bench --bench compare -- --traces "$traces" --write ;;
+    sharing) RUSTFLAGS="--cfg rainbarrel_trace --cfg rainbarrel_lean" CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-target}/trace \
+        bench --bench compare -- --write ;;
     ops) splice ops ops ;;
     zone_keys) splice zone_keys bench --features rains --bench zone_keys ;;
     sessions) splice sessions bench --features tls --bench sessions ;;

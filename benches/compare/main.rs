@@ -40,7 +40,7 @@ fn run(options: &Options) -> Result<(), String> {
     }
     contenders::calibrate_clocks();
     let mut report = Report::start(options)?;
-    for (name, section) in sections::SECTIONS {
+    for &(name, section) in sections::SECTIONS {
         if options.runs(name) {
             let started = Instant::now();
             section(options, &mut report)?;

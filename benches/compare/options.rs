@@ -15,7 +15,8 @@ Usage: cargo bench --bench compare -- [OPTIONS]
 Lists are separated by commas. With no options everything runs, which takes several minutes.
 
   --sections LIST     throughput, ttl, quota, traces, memory, latency, stall, flood, growth; or
-                      targets, which is the part of throughput that the targets name
+                      targets, which is the part of throughput that the targets name. A build with
+                      --cfg rainbarrel_trace runs another section, sharing, and only that
   --workloads LIST    read-10k, read-1m, hot, 95-5, 50-50, aside, churn
   --contenders LIST   ours, clock, view, many, view-many, quick_cache, moka, scc, tinyufo, foyer,
                       mutex, sharded, rains; and none, which is the harness alone
@@ -111,6 +112,10 @@ impl Options {
     }
 
     pub(crate) fn runs(&self, section: &str) -> bool {
+        // A tracing build is slow, so nothing is timed in it.
+        if cfg!(rainbarrel_trace) {
+            return section == "sharing";
+        }
         self.sections.allows(section) || section == "throughput" && self.sections.names("targets")
     }
 

@@ -169,6 +169,12 @@ impl Entrant {
         all
     }
 
+    /// rainbarrel with its defaults, if the command line picks it.
+    pub(crate) fn ours_if_chosen(options: &Options, capacity: usize) -> Option<Self> {
+        let chosen = Self::chosen(options, capacity);
+        chosen.into_iter().find(|entrant| entrant.name == OURS)
+    }
+
     pub(crate) fn is_ours(&self) -> bool {
         self.design == Design::Ours
     }

@@ -34,7 +34,8 @@ impl Report {
             output,
             targets: HashMap::new(),
         };
-        if options.write {
+        // What a tracing build counts is the same on any machine.
+        if options.write && !cfg!(rainbarrel_trace) {
             report.block("machine", &machine::describe())?;
         }
         Ok(report)

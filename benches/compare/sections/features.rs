@@ -7,9 +7,9 @@ use crate::contenders::{Ceilings, Entrant, MOKA, OURS};
 use crate::keys::{Names, Numbers, Stream};
 use crate::options::Options;
 use crate::report::Report;
-use crate::rounds::interleave;
+
 use crate::targets::{Against, Measure, speed_targets};
-use crate::workload::{Speed, Workload};
+use crate::workload::Workload;
 
 pub(super) const OURS_TTL: &str = "rainbarrel, TTL";
 pub(super) const MOKA_TTL: &str = "moka, TTL";
@@ -26,6 +26,20 @@ pub(super) fn with_ttl(entrant: &Entrant) -> Option<Entrant> {
         _ => return None,
     };
     Some(entrant.variant(name, |s| s.time_to_live = Some(Duration::from_secs(3600))))
+}
+
+fn with_ceilings(entrant: &Entrant, name: &'static str, percent_of_share: u64) -> Entrant {
+    let fair_share = entrant.settings.capacity as u64 / AUTHORITIES;
+    entrant.variant(name, |s| {
+        s.quota = Some(Ceilings {
+            authorities: AUTHORITIES,
+            ceiling: fair_share * percent_of_share / 100,
+        })
+    })
+}
+
+pub(super) fn with_loose_quotas(entrant: &Entrant) -> Entrant {
+    with_ceilings(entrant, LOOSE_QUOTAS, 200)
 }
 
 pub(super) fn time_to_live(options: &Options, report: &mut Report) -> Result<(), String> {
@@ -56,19 +70,13 @@ fn ttl_tables<K: Stream>(options: &Options, report: &mut Report) -> String {
             }
         }
         let threads = options.threads.clone().unwrap_or(vec![1, 2]);
-        let trial = Speed {
-            workload: &workload.prepare::<K>(),
-            threads: &threads,
-            round: options.round,
-        };
-        let measured = interleave(options, options.rounds, &entrants, &|e, emit| {
-            e.run(&trial, emit)
-        });
-        let race = Race {
+        let race = Race::run::<K>(
+            options,
             workload,
             threads,
-            measured,
-        };
+            &entrants,
+            |entrant, trial, emit| entrant.run(trial, emit),
+        );
         tables += &race.table_against(K::NAME, OURS, "× no TTL");
 
         for target in speed_targets() {
@@ -89,41 +97,22 @@ fn ttl_tables<K: Stream>(options: &Options, report: &mut Report) -> String {
 
 pub(super) fn quotas(options: &Options, report: &mut Report) -> Result<(), String> {
     let workload = Workload::named("aside");
-    let Some(plain) = Entrant::chosen(options, workload.capacity)
-        .into_iter()
-        .find(|e| e.name == OURS)
-    else {
+    let Some(plain) = Entrant::ours_if_chosen(options, workload.capacity) else {
         return Ok(());
-    };
-    let fair_share = workload.capacity as u64 / AUTHORITIES;
-    let limited = |name, ceiling| {
-        plain.variant(name, |s| {
-            s.quota = Some(Ceilings {
-                authorities: AUTHORITIES,
-                ceiling,
-            })
-        })
     };
     let entrants = [
         plain,
-        limited(LOOSE_QUOTAS, 2 * fair_share),
-        limited(TIGHT_QUOTAS, fair_share * 9 / 10),
+        with_loose_quotas(&plain),
+        with_ceilings(&plain, TIGHT_QUOTAS, 90),
     ];
-
     let threads = options.threads.clone().unwrap_or(vec![1, 2]);
-    let trial = Speed {
-        workload: &workload.prepare::<Numbers>(),
-        threads: &threads,
-        round: options.round,
-    };
-    let measured = interleave(options, options.rounds, &entrants, &|e, emit| {
-        e.run_with_quota(&trial, emit)
-    });
-    let race = Race {
+    let race = Race::run(
+        options,
         workload,
         threads,
-        measured,
-    };
+        &entrants,
+        |entrant, trial, emit| entrant.run_with_quota(trial, emit),
+    );
     report_cost(report, &race, LOOSE_QUOTAS, Measure::QuotaCost);
     report.block(
         "quota",

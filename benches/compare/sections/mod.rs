@@ -5,6 +5,8 @@ mod flood;
 mod growth;
 mod latency;
 mod memory;
+#[cfg(rainbarrel_trace)]
+mod sharing;
 mod stall;
 mod throughput;
 mod traces;
@@ -14,7 +16,7 @@ use crate::report::Report;
 
 type Section = fn(&Options, &mut Report) -> Result<(), String>;
 
-pub(crate) const SECTIONS: [(&str, Section); 9] = [
+pub(crate) const SECTIONS: &[(&str, Section)] = &[
     // First, so that a wrong `--traces` is found at once.
     ("traces", traces::run),
     ("throughput", throughput::run),
@@ -25,4 +27,6 @@ pub(crate) const SECTIONS: [(&str, Section); 9] = [
     ("stall", stall::run),
     ("flood", flood::run),
     ("growth", growth::run),
+    #[cfg(rainbarrel_trace)]
+    ("sharing", sharing::run),
 ];

@@ -1,6 +1,7 @@
 //! Operations a second: every contender on every workload.
 
 use crate::contenders::{Entrant, ONE_MUTEX, OURS, OURS_CLOCK, PEERS, QUICK_CACHE};
+use crate::isolate::Emit;
 use crate::keys::{Names, Numbers, Stream};
 use crate::options::Options;
 use crate::report::{self, Bar, Chart, Panel, Report, Table, figure, percent};
@@ -25,19 +26,13 @@ fn with_keys<K: Stream>(options: &Options, report: &mut Report) -> Result<(), St
         let mut targets = speed_targets();
         targets.retain(|t| t.workload == workload.name && t.against != Against::MokaWithTtl);
         let (entrants, threads) = line_up(options, workload, &targets);
-        let trial = Speed {
-            workload: &workload.prepare::<K>(),
-            threads: &threads,
-            round: options.round,
-        };
-        let measured = interleave(options, options.rounds, &entrants, &|e, emit| {
-            e.run(&trial, emit)
-        });
-        let race = Race {
+        let race = Race::run::<K>(
+            options,
             workload,
             threads,
-            measured,
-        };
+            &entrants,
+            |entrant, trial, emit| entrant.run(trial, emit),
+        );
         for target in targets {
             if let Some((ratio, hits)) = race.judge(&target) {
                 report.speed_target(target.for_keys(K::NAME), ratio, hits);
@@ -99,12 +94,34 @@ pub(super) fn method(options: &Options) -> String {
 
 /// The results of a `Speed` trial.
 pub(super) struct Race {
-    pub(super) workload: &'static Workload,
-    pub(super) threads: Vec<usize>,
-    pub(super) measured: Vec<Measured>,
+    workload: &'static Workload,
+    threads: Vec<usize>,
+    measured: Vec<Measured>,
 }
 
 impl Race {
+    /// `enter` runs the trial for one entrant.
+    pub(super) fn run<K: Stream>(
+        options: &Options,
+        workload: &'static Workload,
+        threads: Vec<usize>,
+        entrants: &[Entrant],
+        enter: fn(&Entrant, &Speed<K>, Emit),
+    ) -> Self {
+        let trial = Speed {
+            workload: &workload.prepare(),
+            threads: &threads,
+            round: options.round,
+        };
+        let measure = |entrant: &Entrant, emit: Emit| enter(entrant, &trial, emit);
+        let measured = interleave(options, options.rounds, entrants, &measure);
+        Race {
+            workload,
+            threads,
+            measured,
+        }
+    }
+
     /// Where the speed on this many threads was emitted. The hit ratio follows it.
     fn position(&self, threads: usize) -> Option<usize> {
         Some(2 * self.threads.iter().position(|&n| n == threads)?)
