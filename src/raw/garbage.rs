@@ -30,14 +30,9 @@ impl<T: Schema> Seat<T> {
     pub(super) fn drop_some_ripe(&self) {
         let bin = &self.bin;
         if Node::<T>::RUNS_DESTRUCTORS && bin.owes_drops.take() && !bin.freeing.replace(true) {
-            for node in bin
-                .ripe
-                .take_some::<DROPS_PER_WRITE>()
-                .into_iter()
-                .flatten()
-            {
-                // SAFETY: no thread can reach a ripe node, and we took it.
-                unsafe { node.destroy(&self.pool) };
+            if let Some(nodes) = bin.ripe.take_some::<DROPS_PER_WRITE>() {
+                // SAFETY: no thread can reach a ripe node, and we took these.
+                unsafe { Retired::destroy_together(&nodes, &self.pool) };
             }
             bin.freeing.set(false);
         }

@@ -4,10 +4,9 @@
 //! compete for the same link, and the loser sees the winner. A replacement is linked behind the
 //! old node by the swap that marks it, so the key is never absent in between.
 
-use super::retired::Retired;
-
 use super::link::{Link, LinkCell, Target};
 use super::node::{Content, Node};
+use super::retired::Retired;
 use super::{
     Attributes, Draft, Entry, Guard, HashRange, Schema, Unlinked, prefetch, prefetch_to_write,
 };
@@ -15,9 +14,6 @@ use crate::sync::Relaxed;
 use std::hint::select_unpredictable;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
-
-/// How many nodes beyond a bucket's first are prefetched.
-const PREFETCHED_STEPS: usize = 2;
 
 /// The place of a key in its list: the matching entry, or where one would go.
 pub(crate) struct Spot<'g, T: Schema> {
@@ -97,31 +93,24 @@ impl<'m, T: Schema> Guard<'m, T> {
     #[inline]
     pub(crate) fn prefetch_searches<const N: usize>(&self, hashes: &[u32]) {
         let hashes = &hashes[..hashes.len().min(N)];
-        let mut searches = [(0, Link::END); N];
-        hashes
-            .iter()
-            .for_each(|&hash| self.map.prefetch_bucket(hash));
-        for (search, &hash) in searches.iter_mut().zip(hashes) {
-            *search = (hash, self.map.buckets.start(hash).1);
-            prefetch(search.1.raw());
+        let buckets = &self.map.buckets;
+        let mut cells = [buckets.of(0); N];
+        for (cell, &hash) in cells.iter_mut().zip(hashes) {
+            *cell = buckets.of(hash);
+            prefetch(*cell);
         }
-        let mut unfinished = hashes.len();
-        for _ in 0..PREFETCHED_STEPS {
-            let mut kept = 0;
-            for index in 0..unfinished {
-                let (hash, link) = searches[index % N];
-                let Target::Node(node) = link.target() else {
-                    continue;
-                };
-                let entry = Entry::<T>::new(self, node);
+        let mut links = [Link::END; N];
+        for (link, cell) in links.iter_mut().zip(&cells[..hashes.len()]) {
+            *link = Link::load(cell);
+            prefetch(link.raw());
+        }
+        for (link, &hash) in links.iter().zip(hashes) {
+            if let Some(first) = link.first_node() {
                 // No branch here depends on the node, which may still be on its way.
-                searches[kept % N] = (hash, Link::load(&entry.fields().next));
-                kept += usize::from(entry.hash() < hash);
+                let fields = Entry::<T>::new(self, first).fields();
+                let next = Link::load(&fields.next);
+                prefetch(select_unpredictable(fields.hash < hash, next, *link).raw());
             }
-            unfinished = kept;
-            searches[..kept]
-                .iter()
-                .for_each(|search| prefetch(search.1.raw()));
         }
     }
 

@@ -169,3 +169,30 @@ pub(crate) fn prefetch_to_write<T>(address: *const T) {
     }
     let _ = address;
 }
+
+/// Starts loading the heap memory that dropping `owner` will write. The type is opaque, so this
+/// guesses: each of its first words that looks like an address is taken for one.
+#[inline(always)]
+pub(super) fn prefetch_owned<T>(owner: &T) {
+    /// Lower words are lengths and the like.
+    const LOWEST_ADDRESS: usize = 1 << 16;
+    const MAX_WORDS: usize = 4;
+
+    if !std::mem::needs_drop::<T>() || align_of::<T>() < size_of::<usize>() {
+        return;
+    }
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    for index in 0..(size_of::<T>() / size_of::<usize>()).min(MAX_WORDS) {
+        let (place, word): (_, usize);
+        place = ptr::from_ref(owner).cast::<usize>().wrapping_add(index);
+        // SAFETY: the word is aligned and within `owner`. It may be padding, which Rust code must
+        // not read; to the processor it is only bits.
+        unsafe {
+            std::arch::asm!("mov {}, [{}]", lateout(reg) word, in(reg) place, options(nostack, readonly, preserves_flags));
+        }
+        if word >= LOWEST_ADDRESS {
+            prefetch_to_write(ptr::without_provenance::<u8>(word));
+        }
+    }
+    let _ = (owner, LOWEST_ADDRESS, MAX_WORDS);
+}

@@ -1,6 +1,7 @@
 //! A node's memory: a 16-byte header, the key, the value, and only the extra words it needs.
 
 use super::link::LinkCell;
+use super::memory::prefetch_owned;
 use super::pool::Pool;
 use super::tripwire::Tripwire;
 use super::{Schema, contain};
@@ -250,6 +251,16 @@ impl<T: Schema> Node<T> {
         // SAFETY: the caller's promise.
         let shape = unsafe { (*node.as_ptr()).shape };
         (shape & (shape::ORIGIN | shape::ATTACHED) == 0).then(|| word_count(shape))
+    }
+
+    /// Starts loading the heap memory of the key and the value, which dropping them will write.
+    #[inline(always)]
+    pub(super) fn prefetch_for_drop(&self) {
+        prefetch_owned(&self.key);
+        if self.shape & (shape::ORIGIN | shape::VACANT) == 0 {
+            // SAFETY: without those bits the value is inline.
+            prefetch_owned(unsafe { self.value.assume_init_ref() });
+        }
     }
 
     /// Drops the node with all that it owns.

@@ -5,6 +5,8 @@ use super::node::Node;
 use super::pool::Pool;
 use std::ptr::NonNull;
 
+const DESTROYED_TOGETHER: usize = 16;
+
 const TAG: usize = 7;
 /// The node may own an origin or an attachment. Lower tags are the words of one that owns neither.
 const OWNS_MORE: usize = 6;
@@ -81,6 +83,22 @@ impl<T: Schema> Retired<T> {
         }
     }
 
+    /// Destroys a few nodes, with the cache misses of their destructors overlapped.
+    ///
+    /// # Safety
+    /// As for [`Self::destroy`], and the caller does not use the nodes again.
+    #[inline(always)]
+    pub(super) unsafe fn destroy_together(nodes: &[Self], pool: &Pool<T>) {
+        for node in nodes.iter().filter(|_| Node::<T>::RUNS_DESTRUCTORS) {
+            // SAFETY: the node is ours, and not yet destroyed.
+            unsafe { node.parts().0.as_ref() }.prefetch_for_drop();
+        }
+        for node in nodes {
+            // SAFETY: the caller's promise.
+            unsafe { Self(node.0).destroy(pool) };
+        }
+    }
+
     /// Empties `nodes`. Plain data of one size, the usual case, is handed over in one copy.
     ///
     /// # Safety
@@ -104,9 +122,10 @@ impl<T: Schema> Retired<T> {
                 pool.give_all(nodes.drain(..).map(|node| node.parts().0.cast()), words)
             };
         }
-        for node in nodes.drain(..) {
+        for some in nodes.chunks(DESTROYED_TOGETHER) {
             // SAFETY: the caller's promise.
-            unsafe { node.destroy(pool) };
+            unsafe { Self::destroy_together(some, pool) };
         }
+        nodes.clear();
     }
 }
