@@ -31,23 +31,28 @@ impl SharedQuota {
         self.over_ceiling.store(quota.over_ceiling as u8, SeqCst);
     }
 
+    #[inline]
     pub(super) fn ceiling(&self) -> u64 {
         self.ceiling.load(SeqCst)
     }
 
+    #[inline]
     pub(super) fn floor(&self) -> u64 {
         self.floor.load(SeqCst)
     }
 
+    #[inline]
     pub(super) fn pin_budget(&self) -> u64 {
         self.pin_budget.load(SeqCst)
     }
 
+    #[inline]
     pub(super) fn is(&self, over_ceiling: OverCeiling) -> bool {
         self.over_ceiling.load(SeqCst) == over_ceiling as u8
     }
 
     /// Whether the authority may have to evict its own entries, and so must know them.
+    #[inline]
     pub(super) fn needs_tickets(&self) -> bool {
         self.is(OverCeiling::EvictOwn) || self.floor() > 0
     }
@@ -93,16 +98,19 @@ impl Account {
     }
 
     /// Adds a holder, unless the account is closed.
+    #[inline]
     pub(super) fn hold(&self) -> bool {
         let if_open = |holders: u64| (holders != 0).then_some(holders + HOLDER);
         self.holders.fetch_update(SeqCst, SeqCst, if_open).is_ok()
     }
 
     /// Returns whether that closed the account.
+    #[inline]
     pub(super) fn let_go(&self) -> bool {
         self.holders.fetch_sub(HOLDER, SeqCst) == HOLDER
     }
 
+    #[inline]
     pub(super) fn keeps_tickets(&self) -> bool {
         self.keeps_tickets.load(SeqCst)
     }
@@ -112,18 +120,22 @@ impl Account {
         !self.keeps_tickets.swap(true, SeqCst)
     }
 
+    #[inline]
     pub(super) fn entries(&self) -> u64 {
         self.holders.load(SeqCst) / HOLDER
     }
 
+    #[inline]
     pub(super) fn weight(&self) -> u64 {
         self.weight.load(SeqCst).max(0) as u64
     }
 
+    #[inline]
     pub(super) fn pinned(&self) -> u64 {
         self.pinned.load(SeqCst)
     }
 
+    #[inline]
     pub(super) fn protected(&self) -> u64 {
         self.protected.load(SeqCst)
     }
@@ -147,6 +159,7 @@ impl Account {
         ]
     }
 
+    #[inline]
     pub(super) fn own_quota(&self) -> Option<&SharedQuota> {
         self.own_quota
             .get()
@@ -164,6 +177,7 @@ impl Account {
         };
     }
 
+    #[inline]
     pub(super) fn add_weight(&self, weight: u64, limit: u64) -> bool {
         let within_limit =
             |held: i64| Some(held + weight as i64).filter(|&total| total.max(0) as u64 <= limit);
@@ -174,6 +188,7 @@ impl Account {
                 .is_ok()
     }
 
+    #[inline]
     pub(super) fn add_pinned(&self, weight: u64, limit: u64) -> bool {
         let within_limit = |held: u64| Some(held + weight).filter(|&total| total <= limit);
         weight == 0
@@ -183,6 +198,7 @@ impl Account {
                 .is_ok()
     }
 
+    #[inline]
     pub(super) fn subtract(&self, load: Load) {
         if load.pinned != 0 {
             self.pinned.fetch_sub(load.pinned, SeqCst);
@@ -194,6 +210,7 @@ impl Account {
 
     /// Subtracts a victim's weight if the account is above `level`. Doing that before the victim
     /// is removed keeps two threads from both evicting for one excess.
+    #[inline]
     pub(super) fn shed_above(&self, level: u64, weight: u64) -> bool {
         let if_above = |held: i64| (held.max(0) as u64 > level).then_some(held - weight as i64);
         self.weight.fetch_update(SeqCst, SeqCst, if_above).is_ok()

@@ -57,12 +57,8 @@ pub(super) struct Alarms<A> {
 }
 
 impl<A> Alarms<A> {
-    pub(super) fn new<K, V>(
-        settings: &General<K, V>,
-        callback: Option<AlarmFn<A>>,
-        authorities: bool,
-    ) -> Self {
-        let always = authorities || settings.fullness.is_some() || settings.upkeep.is_some();
+    pub(super) fn new<K, V>(settings: &General<K, V>, callback: Option<AlarmFn<A>>) -> Self {
+        let always = settings.fullness.is_some() || settings.upkeep.is_some();
         Self {
             attention: AtomicI64::new(always.into()),
             callback,
@@ -239,11 +235,20 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
     }
 
     /// `pressed` says that the ceiling has just been enforced.
-    #[inline]
+    #[inline(always)]
     pub(super) fn review_account(&self, account: AccountRef<'_, A>, pressed: bool) {
+        if pressed || account.weight() > account.quota().ceiling() || account.alarm.is_raised() {
+            self.review_busy_account(account, pressed);
+        }
+    }
+
+    #[inline(never)]
+    fn review_busy_account(&self, account: AccountRef<'_, A>, pressed: bool) {
         let quota = account.quota();
         if pressed && account.weight() > 0 {
-            self.flip(&account.alarm, true, || describe_account(account));
+            if !account.alarm.is_raised() {
+                self.flip(&account.alarm, true, || describe_account(account));
+            }
             if account.weight() > 0 {
                 return;
             }
@@ -257,8 +262,15 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
     }
 
     /// For after a removal, which may itself be part of reaping.
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_account_alarm(&self, account: AccountRef<'_, A>) {
+        if account.alarm.is_raised() {
+            self.clear_raised_alarm(account);
+        }
+    }
+
+    #[inline(never)]
+    fn clear_raised_alarm(&self, account: AccountRef<'_, A>) {
         let quota = account.quota();
         while account.alarm.is_raised() && quota.ends_alarm_at(account.weight()) {
             self.flip(&account.alarm, false, || describe_account(account));

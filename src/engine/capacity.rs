@@ -123,6 +123,7 @@ impl Capacity {
         }
     }
 
+    #[inline]
     pub(super) fn reserve_pins(&self, weight: u64) -> bool {
         let within_limit = |pinned: u64| Some(pinned + weight).filter(|&total| total <= self.max());
         weight == 0
@@ -133,6 +134,7 @@ impl Capacity {
                 .is_ok()
     }
 
+    #[inline]
     pub(super) fn release_pins(&self, weight: u64) {
         if weight != 0 {
             self.reserved.pinned.fetch_sub(weight, SeqCst);
@@ -183,9 +185,15 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict_for(&self, new: Entry<'g, K, V, A>) -> bool {
         let respect_floors = self.floors_in_use();
+        (!respect_floors && self.evict_from_batch(new))
+            || self.search_and_evict(new, respect_floors)
+    }
+
+    #[inline(never)]
+    fn search_and_evict(&self, new: Entry<'g, K, V, A>, respect_floors: bool) -> bool {
         if respect_floors && self.evict_own_if_cornered(new) {
             return true;
         }

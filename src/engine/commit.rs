@@ -25,13 +25,15 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         let engine = self.engine;
-        let ordinary = engine.ledger.is_none()
-            && !draft.is_pinned()
+        let ordinary = !draft.is_pinned()
             && engine.capacity.admits_without_reserving(draft.weight())
             && !engine.map.backlog_looks_full()
             && spot.entry().is_none_or(|old| !old.is_pinned());
         if !ordinary {
             return self.commit_with_reservation(spot, draft, was_fresh);
+        }
+        if let Some(ledger) = &engine.ledger {
+            return self.commit_charged(ledger, spot, draft, was_fresh);
         }
         let old = spot.entry().filter(|old| !old.is_vacant());
         if old.is_none() {

@@ -45,6 +45,7 @@ impl<A> Copy for AccountRef<'_, A> {}
 impl<A> std::ops::Deref for AccountRef<'_, A> {
     type Target = Account;
 
+    #[inline(always)]
     fn deref(&self) -> &Account {
         self.account
     }
@@ -56,21 +57,29 @@ impl<'b, A> AccountRef<'b, A> {
     }
 
     /// What the account's entries record.
+    #[inline(always)]
     pub(super) fn id(self) -> u64 {
         u64::from(self.node.hash()) << 32 | u64::from(self.account.serial)
     }
 
+    #[inline(always)]
     pub(super) fn quota(self) -> &'b SharedQuota {
         self.account.own_quota().unwrap_or(self.default_quota)
     }
 
     /// Ends one hold, and with the last the account.
+    #[inline(always)]
     pub(super) fn release(self) {
         if self.account.let_go() {
-            self.open.fetch_sub(1, Relaxed);
-            if let Some(closed) = self.guard.remove(self.node) {
-                closed.retire();
-            }
+            self.close();
+        }
+    }
+
+    #[inline(never)]
+    fn close(self) {
+        self.open.fetch_sub(1, Relaxed);
+        if let Some(closed) = self.guard.remove(self.node) {
+            closed.retire();
         }
     }
 }
@@ -117,12 +126,18 @@ impl<K, V, A> Ledger<K, V, A> {
         self.floors_in_use.load(SeqCst)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(&self) -> Books<'_, K, V, A> {
         Books {
             ledger: self,
             guard: self.accounts.enter(),
         }
+    }
+
+    /// Whether [`Self::collect`] has work to do.
+    #[inline]
+    pub(super) fn has_chores(&self) -> bool {
+        self.accounts.has_chores()
     }
 
     /// Does this thread's share of freeing closed accounts.
@@ -151,7 +166,7 @@ pub(super) struct Books<'l, K, V, A> {
 }
 
 impl<K, V, A: Authority> Books<'_, K, V, A> {
-    #[inline]
+    #[inline(always)]
     fn wrap<'b>(&'b self, node: raw::Entry<'b, Accounts<A>>) -> AccountRef<'b, A> {
         AccountRef {
             node,
@@ -175,7 +190,7 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
     }
 
     /// The account that `entry` is charged to. `None` only if the entry has left the cache.
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(&self, entry: Entry<'_, K, V, A>) -> Option<AccountRef<'_, A>> {
         let (id, _) = entry.owner()?;
         let node = self
@@ -189,14 +204,23 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
     }
 
     /// The authority's account, opened if need be, with a hold that the caller must release.
+    #[inline(always)]
     pub(super) fn hold(&self, authority: &A) -> AccountRef<'_, A> {
-        let (hash, (serials, open)) = (self.hash(authority), &*self.ledger.counts);
+        let hash = self.hash(authority);
+        let node = self.guard.find(hash, |node| node.key() == authority);
+        let held = node.filter(|&node| self.wrap(node).hold());
+        self.wrap(held.unwrap_or_else(|| self.hold_or_open(hash, authority)))
+    }
+
+    #[inline(never)]
+    fn hold_or_open(&self, hash: u32, authority: &A) -> raw::Entry<'_, Accounts<A>> {
+        let (serials, open) = &*self.ledger.counts;
         loop {
             let spot = self.guard.locate(hash, |node| node.key() == authority);
-            if let Some(account) = spot.entry().map(|node| self.wrap(node))
-                && account.hold()
+            if let Some(node) = spot.entry()
+                && self.wrap(node).hold()
             {
-                return account;
+                return node;
             }
             // This also takes the place of an account that has closed and is not yet removed.
             let keeps_tickets = self.ledger.default_quota.needs_tickets();
@@ -210,13 +234,13 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
                 if self.ledger.accounts.wants_to_grow(count) {
                     self.guard.grow(count);
                 }
-                return self.wrap(put.new);
+                return put.new;
             }
         }
     }
 
     /// Finds the account for an entry that is to replace `old`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin_charge(
         &self,
         key: &K,

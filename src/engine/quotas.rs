@@ -11,6 +11,7 @@ use std::num::NonZeroU64;
 
 /// How many recently read entries one self-eviction passes over at most.
 const SECOND_CHANCES: usize = 32;
+const TICKETS_PER_CHECK: usize = 32;
 
 /// An entry on its way into an account.
 pub(super) struct Charge<'b, A> {
@@ -24,6 +25,7 @@ pub(super) struct Charge<'b, A> {
 
 impl<A> Charge<'_, A> {
     /// An evictable predecessor passes on its stamp, and with that its ticket.
+    #[inline(always)]
     pub(super) fn owner_for<K, V>(
         &self,
         old: Option<Entry<'_, K, V, A>>,
@@ -42,7 +44,7 @@ pub(super) fn ticket<K, V, A>(entry: Entry<'_, K, V, A>) -> Option<NonZeroU64> {
 }
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn books(&self) -> Books<'g, K, V, A> {
         self.engine
             .ledger
@@ -60,6 +62,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Never zero, and unlikely to have been given to the same key before.
+    #[inline(always)]
     pub(super) fn next_stamp(&self) -> u32 {
         let stamps = &self.guard.private().stamps;
         stamps.set(stamps.get().wrapping_add(2));
@@ -69,6 +72,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             | 1
     }
 
+    #[inline(always)]
     pub(super) fn reserve_for_authority(
         &self,
         charge: &mut Charge<'_, A>,
@@ -89,13 +93,12 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if more.weight > 0 && quota.is(OverCeiling::EvictOwn) && immovable > quota.ceiling() {
             return Err(Refusal::OverCeiling);
         }
-        let mut others_protected = capacity.protected().saturating_sub(account.protected());
-        if let Some(other) = charge.displaces {
-            others_protected = others_protected.saturating_sub(other.protected())
-                + other.protected_without(old, other.quota().floor());
-        }
-        if load.weight > old.weight
-            && others_pinned + others_protected + load.weight > capacity.max()
+        if self.floors_in_use()
+            && load.weight > old.weight
+            && others_pinned
+                + self.protected_for_others(account, charge.displaces, old)
+                + load.weight
+                > capacity.max()
         {
             return Err(Refusal::FullOfFloors);
         }
@@ -123,6 +126,22 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         Ok(())
     }
 
+    /// The weight that other accounts' floors protect, once the `displaced` one has lost `old`.
+    #[inline(never)]
+    fn protected_for_others(
+        &self,
+        account: AccountRef<'_, A>,
+        displaced: Option<AccountRef<'_, A>>,
+        old: Load,
+    ) -> u64 {
+        let all = self.engine.capacity.protected();
+        let others = all.saturating_sub(account.protected());
+        displaced.map_or(others, |other| {
+            others.saturating_sub(other.protected())
+                + other.protected_without(old, other.quota().floor())
+        })
+    }
+
     /// An account that was `pressed` against its ceiling keeps its alarm.
     pub(super) fn cancel_charge(&self, charge: Charge<'_, A>, pressed: bool) {
         charge.account.subtract(charge.reserved);
@@ -135,6 +154,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn complete_charge(
         &self,
         charge: &Charge<'_, A>,
@@ -166,7 +186,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         self.clear_account_alarm(account);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn update_protection(&self, account: AccountRef<'_, A>) {
         if self.floors_in_use() {
             account.update_protection(|| account.quota().floor(), &self.engine.capacity);
@@ -184,23 +204,23 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         }
     }
 
-    /// Looks at several tickets together, so that their cache misses overlap.
+    /// Looks at many tickets together, so that their cache misses overlap.
+    #[inline(never)]
     fn drop_void_tickets(&self, account: AccountRef<'_, A>, queue: &Queue) {
-        let map = &self.engine.map;
-        let tickets: [_; 8] = std::array::from_fn(|_| queue.pop());
-        let hashes = tickets
-            .iter()
-            .flatten()
-            .map(|ticket| (ticket.get() >> 32) as u32);
-        hashes.clone().for_each(|hash| map.prefetch_bucket(hash));
-        hashes.for_each(|hash| map.prefetch_node(hash));
-        for ticket in tickets.into_iter().flatten() {
+        let mut tickets = [NonZeroU64::MIN; TICKETS_PER_CHECK];
+        let wanted = (account.entries() as usize + 4).min(TICKETS_PER_CHECK);
+        let count = queue.pop_into(&mut tickets[..wanted]);
+        let hashes = tickets.map(|ticket| (ticket.get() >> 32) as u32);
+        self.guard
+            .prefetch_searches::<TICKETS_PER_CHECK>(&hashes[..count]);
+        for &ticket in &tickets[..count] {
             if self.ticket_holder(account, ticket).is_some() {
                 queue.push(ticket);
             }
         }
     }
 
+    #[inline]
     pub(super) fn ticket_holder(
         &self,
         account: AccountRef<'_, A>,
@@ -213,19 +233,21 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Brings an account that evicts its own entries back to its ceiling. Returns whether it did.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enforce_quota(
         &self,
         account: AccountRef<'_, A>,
         sparing: Option<Entry<'g, K, V, A>>,
     ) -> bool {
         let mut evicted = false;
-        while self.enforce_quota_once(account, sparing, &mut evicted) {}
+        while account.weight() > account.quota().ceiling()
+            && self.enforce_quota_once(account, sparing, &mut evicted)
+        {}
         evicted
     }
 
     /// One step of that. Returns whether to go on.
-    #[inline]
+    #[inline(never)]
     pub(super) fn enforce_quota_once(
         &self,
         account: AccountRef<'_, A>,

@@ -3,6 +3,7 @@
 //! Eviction cannot undo a pin or a hard ceiling, so their share is reserved before the entry is
 //! linked, and handed back if it is not.
 
+use super::ledger::Ledger;
 use super::quotas::Charge;
 use super::{Authority, Commit, Draft, Entry, Spot, Writer};
 use crate::types::Refusal;
@@ -15,6 +16,7 @@ pub(super) struct Load {
 }
 
 impl Load {
+    #[inline]
     fn new(weight: u32, pinned: bool) -> Self {
         let weight = u64::from(weight);
         Self {
@@ -23,11 +25,19 @@ impl Load {
         }
     }
 
+    #[inline]
     pub(super) fn of<K, V, A>(entry: Entry<'_, K, V, A>) -> Self {
         Self::new(entry.weight(), entry.is_pinned())
     }
 
+    #[inline]
+    fn replaced_at<K, V, A>(spot: Spot<'_, K, V, A>) -> Self {
+        let old = spot.entry().filter(|old| !old.is_vacant());
+        old.map(Self::of).unwrap_or_default()
+    }
+
     /// What this has beyond `other`.
+    #[inline]
     pub(super) fn beyond(self, other: Self) -> Self {
         Self {
             weight: self.weight.saturating_sub(other.weight),
@@ -41,28 +51,63 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     pub(super) fn commit_with_reservation(
         &self,
         spot: Spot<'g, K, V, A>,
-        mut draft: Draft<'g, K, V, A>,
+        draft: Draft<'g, K, V, A>,
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
-        let (engine, capacity) = (self.engine, &self.engine.capacity);
-        let old = spot.entry().filter(|old| !old.is_vacant());
-        let (load, old_load) = (
+        let loads = [
             Load::new(draft.weight(), draft.is_pinned()),
-            old.map(Load::of).unwrap_or_default(),
-        );
-        if load.weight > capacity.max() {
+            Load::replaced_at(spot),
+        ];
+        if loads[0].weight > self.engine.capacity.max() {
             return Commit::Refused(draft, Refusal::TooHeavy);
         }
         if self.backlog_is_stuck() {
             return Commit::Refused(draft, Refusal::ReclaimBacklog);
         }
 
+        self.reserve_and_commit(self.engine.ledger.as_deref(), spot, draft, loads, was_fresh)
+    }
+
+    /// The same for an entry that fits, where only its authority needs a reservation. With no pin
+    /// on either side, much of the work folds away.
+    #[inline(never)]
+    pub(super) fn commit_charged(
+        &self,
+        ledger: &'g Ledger<K, V, A>,
+        spot: Spot<'g, K, V, A>,
+        draft: Draft<'g, K, V, A>,
+        was_fresh: bool,
+    ) -> Commit<'g, K, V, A> {
+        let weights = [draft.weight().into(), Load::replaced_at(spot).weight];
+        let loads = weights.map(|weight| Load { weight, pinned: 0 });
+        self.reserve_and_commit(Some(ledger), spot, draft, loads, was_fresh)
+    }
+
+    #[inline(always)]
+    fn reserve_and_commit(
+        &self,
+        ledger: Option<&'g Ledger<K, V, A>>,
+        spot: Spot<'g, K, V, A>,
+        mut draft: Draft<'g, K, V, A>,
+        [load, old_load]: [Load; 2],
+        was_fresh: bool,
+    ) -> Commit<'g, K, V, A> {
+        let capacity = &self.engine.capacity;
+        let old = spot.entry().filter(|old| !old.is_vacant());
+        if old.is_none() {
+            self.engine.policy.prefetch_ghost(draft.hash());
+        }
         // The last user code before the link runs here, while nothing is reserved.
-        let books = engine.ledger.as_ref().map(|ledger| ledger.open());
+        let books = ledger.map(Ledger::open);
         let value = draft.value().expect("only values are committed");
-        let mut charge = books
-            .as_ref()
-            .map(|books| books.begin_charge(draft.key(), value, old));
+        #[expect(
+            clippy::manual_map,
+            reason = "a closure is not inlined, and the charge then lives in memory"
+        )]
+        let mut charge = match &books {
+            Some(books) => Some(books.begin_charge(draft.key(), value, old)),
+            None => None,
+        };
         let amends = old
             .and_then(Entry::value)
             .is_some_and(|old| std::ptr::eq(old, value));
@@ -130,6 +175,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Reserves everything or nothing, apart from what `charge` records.
+    #[inline(always)]
     fn reserve(
         &self,
         load: Load,

@@ -213,7 +213,7 @@ impl<K, V, A: Authority> Settings<K, V, A> {
             segments,
             capacity: Capacity::new(general.capacity()),
             policy: Policy::new(general.policy),
-            alarms: Alarms::new(&general, on_alarm, authority.is_some()),
+            alarms: Alarms::new(&general, on_alarm),
             lifetimes: Lifetimes {
                 time_to_live: or_never(general.time_to_live),
                 time_to_idle: or_never(general.time_to_idle),

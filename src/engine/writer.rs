@@ -69,6 +69,12 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         if self.alarms.need_attention() {
             guard.note_chores();
             writer.review_alarms();
+        } else if self
+            .ledger
+            .as_ref()
+            .is_some_and(|ledger| ledger.has_chores())
+        {
+            guard.note_chores();
         }
         drop(writer);
         std::mem::forget(after_panic);
@@ -149,7 +155,7 @@ impl<'g, K, V, A> Writer<'g, K, V, A> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn dispose(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
         self.engine.dispose(self.guard, unlinked, cause);
     }
@@ -174,7 +180,7 @@ impl<K, V, A> Engine<K, V, A> {
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// Accounts for an entry, or a load's placeholder, that has left the map with no successor.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn discard(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
         let entry = unlinked.entry();
         if entry.is_vacant() {
@@ -187,7 +193,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// The same, for an entry that its authority's account no longer counts.
-    #[inline]
+    #[inline(always)]
     pub(super) fn discard_uncharged(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
         let entry = unlinked.entry();
         let weight = entry.weight();

@@ -86,11 +86,12 @@ impl<'g, T: Schema> Entry<'g, T> {
     #[inline]
     pub(crate) fn timed_value(self) -> Option<(&'g T::Value, &'g AtomicI64)> {
         let node = self.fields();
-        let deadline = self
-            .deadline()
-            .filter(|_| node.shape & (shape::LIMIT | shape::ORIGIN | shape::VACANT) == 0)?;
+        let bits = shape::DEADLINE | shape::LIMIT | shape::ORIGIN | shape::VACANT;
+        if node.shape & bits != shape::DEADLINE {
+            return None;
+        }
         // SAFETY: without the last two bits the value is inline.
-        Some((unsafe { node.value.assume_init_ref() }, deadline))
+        Some((unsafe { node.value.assume_init_ref() }, self.deadline()?))
     }
 
     /// The value, if it is inline and has no deadline: the one test that a hot read makes.
@@ -116,6 +117,11 @@ impl<'g, T: Schema> Entry<'g, T> {
     #[inline]
     pub(crate) fn is_pinned(self) -> bool {
         self.fields().shape & shape::PINNED != 0
+    }
+
+    #[inline]
+    pub(crate) fn has_attachment(self) -> bool {
+        self.fields().shape & shape::ATTACHED != 0
     }
 
     /// Whether the entry is still the map's. Once false, it stays false.
@@ -244,6 +250,7 @@ impl<'g, T: Schema> Draft<'g, T> {
     }
 
     /// Sets the account and stamp of a draft whose attributes had an owner.
+    #[inline]
     pub(crate) fn set_owner(&mut self, (account, stamp): (u64, u32)) {
         let weight = u64::from(self.0.weight());
         for (bit, bits) in [

@@ -49,6 +49,13 @@ impl<T: Schema> Map<T> {
         })
     }
 
+    /// What [`Outside::has_chores`] would say on this thread.
+    #[inline]
+    pub(crate) fn has_chores(&self) -> bool {
+        let seat = self.seats.get(thread_id::current());
+        seat.is_none_or(|seat| seat.has_chores.get())
+    }
+
     /// A guard that may be handed to users, who can keep it until their thread ends.
     #[inline]
     pub(crate) fn enter_for_long(&self) -> Guard<'_, T> {

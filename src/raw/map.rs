@@ -98,11 +98,6 @@ impl<T: Schema> Map<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_bucket(&self, hash: u32) {
-        super::prefetch(self.buckets.of(hash));
-    }
-
-    #[inline(always)]
     pub(crate) fn prefetch_bucket_to_write(&self, hash: u32) {
         super::prefetch_to_write(self.buckets.of(hash));
     }

@@ -181,11 +181,12 @@ impl<T: Schema> Node<T> {
         node
     }
 
+    /// # Safety
+    /// The node is allocated.
     #[inline]
-    fn words(node: NonNull<Self>) -> *mut Word {
-        node.as_ptr()
-            .wrapping_byte_add(std::mem::offset_of!(Self, words))
-            .cast()
+    unsafe fn words(node: NonNull<Self>) -> NonNull<Word> {
+        // SAFETY: the caller's promise; the words begin within the node or at its end.
+        unsafe { node.byte_add(std::mem::offset_of!(Self, words)) }.cast()
     }
 
     /// The extra word that the shape `bit` stands for, if the node has it.
@@ -199,8 +200,11 @@ impl<T: Schema> Node<T> {
         // SAFETY: the caller's promise.
         let shape = unsafe { (*node.as_ptr()).shape };
         // SAFETY: `create` wrote one word for each bit, in the order of the bits.
-        (shape & bit != 0)
-            .then(|| unsafe { &*Self::words(node).add(word_count(shape & (bit - 1))) })
+        (shape & bit != 0).then(|| unsafe {
+            Self::words(node)
+                .add(word_count(shape & (bit - 1)))
+                .as_ref()
+        })
     }
 
     /// Changes the extra word that the shape `bit` stands for, if the node has it.

@@ -2,6 +2,15 @@
 
 #[cfg(not(rainbarrel_loom))]
 pub(crate) use shipped::Queue;
+use std::num::NonZeroU64;
+
+impl Queue {
+    #[inline]
+    pub(crate) fn pop(&self) -> Option<NonZeroU64> {
+        let mut word = [NonZeroU64::MIN];
+        (self.pop_into(&mut word) == 1).then_some(word[0])
+    }
+}
 
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
@@ -33,18 +42,9 @@ mod shipped {
                 next: Atomic::null(),
             })
         }
-
-        fn first_free(&self) -> usize {
-            let known = self.filled.load(Relaxed);
-            known
-                + self.slots[known..]
-                    .iter()
-                    .take_while(|slot| slot.load(SeqCst) != 0)
-                    .count()
-        }
     }
 
-    /// All `SeqCst`: of two threads that push and then ask the length, one sees both words.
+    /// All `SeqCst`: of two threads that push, the later one counts both words.
     pub(crate) struct Queue {
         head: Atomic<Block>,
         /// Never behind `head`, so a block that `head` has left is out of reach.
@@ -68,7 +68,7 @@ mod shipped {
     }
 
     impl Queue {
-        /// Returns the length after the push.
+        /// Returns how many words are in the queue, up to and including this one.
         pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
             let pin = &pin();
             loop {
@@ -79,7 +79,7 @@ mod shipped {
                         .is_ok()
                     {
                         tail.filled.store(index + 1, Relaxed);
-                        return self.length(pin);
+                        return (tail.base + index as u64 + 1).saturating_sub(self.popped(pin));
                     }
                 }
                 if tail.next.load(SeqCst, pin).is_null() {
@@ -99,25 +99,34 @@ mod shipped {
             }
         }
 
-        pub(crate) fn pop(&self) -> Option<NonZeroU64> {
+        /// Moves the oldest words into `words`, which is not empty, and returns how many. It may
+        /// stop early, but gives none only if the queue is empty.
+        pub(crate) fn pop_into(&self, words: &mut [NonZeroU64]) -> usize {
             let pin = &pin();
             loop {
                 let (shared, head) = block(&self.head, pin);
                 let index = head.popped.load(SeqCst);
-                if let Some(slot) = head.slots.get(index) {
-                    let word = NonZeroU64::new(slot.load(SeqCst))?;
-                    if head
-                        .popped
-                        .compare_exchange(index, index + 1, SeqCst, SeqCst)
-                        .is_ok()
-                    {
-                        return Some(word);
+                if index < head.slots.len() {
+                    let filled = head.slots[index..]
+                        .iter()
+                        .map_while(|slot| NonZeroU64::new(slot.load(SeqCst)));
+                    let count = words
+                        .iter_mut()
+                        .zip(filled)
+                        .map(|(to, word)| *to = word)
+                        .count();
+                    let claim = || {
+                        head.popped
+                            .compare_exchange(index, index + count, SeqCst, SeqCst)
+                    };
+                    if count == 0 || claim().is_ok() {
+                        return count;
                     }
                     continue;
                 }
                 let next = head.next.load(SeqCst, pin);
                 if next.is_null() {
-                    return None;
+                    return 0;
                 }
                 let _ = self
                     .tail
@@ -136,12 +145,6 @@ mod shipped {
         fn popped(&self, pin: &Guard) -> u64 {
             let head = block(&self.head, pin).1;
             head.base + head.popped.load(SeqCst) as u64
-        }
-
-        fn length(&self, pin: &Guard) -> u64 {
-            let popped = self.popped(pin);
-            let tail = block(&self.tail, pin).1;
-            (tail.base + tail.first_free() as u64).saturating_sub(popped)
         }
     }
 
@@ -162,17 +165,23 @@ mod shipped {
 /// crossbeam's epochs do not run under loom, so there each call is one step.
 #[cfg(rainbarrel_loom)]
 #[derive(Default)]
-pub(crate) struct Queue(loom::sync::Mutex<std::collections::VecDeque<std::num::NonZeroU64>>);
+pub(crate) struct Queue(loom::sync::Mutex<std::collections::VecDeque<NonZeroU64>>);
 
 #[cfg(rainbarrel_loom)]
 impl Queue {
-    pub(crate) fn push(&self, word: std::num::NonZeroU64) -> u64 {
+    pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
         let mut words = self.0.lock().unwrap();
         words.push_back(word);
         words.len() as u64
     }
 
-    pub(crate) fn pop(&self) -> Option<std::num::NonZeroU64> {
-        self.0.lock().unwrap().pop_front()
+    pub(crate) fn pop_into(&self, words: &mut [NonZeroU64]) -> usize {
+        let mut queued = self.0.lock().unwrap();
+        let count = words.len().min(queued.len());
+        words
+            .iter_mut()
+            .zip(queued.drain(..count))
+            .for_each(|(to, word)| *to = word);
+        count
     }
 }

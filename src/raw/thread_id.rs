@@ -23,6 +23,7 @@ pub(super) struct Lease(PhantomData<*mut ()>);
 pub(super) use registry::current;
 
 /// A non-zero number that no other running thread has, if this one has used a map and is not ending.
+#[inline]
 pub(crate) fn thread_token() -> Option<u64> {
     let id = current();
     (id != ThreadId::NONE).then(|| id.0 as u64 + 1)

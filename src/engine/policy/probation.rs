@@ -2,7 +2,8 @@
 
 use super::history::{Area, History};
 use super::{Local, MAIN, ON_PROBATION};
-use crate::engine::{Authority, Engine, Entry, Guard, Spot, Writer};
+use crate::engine::capacity::is_evictable;
+use crate::engine::{Authority, Engine, Entry, Guard, Spot, Unlinked, Writer};
 use crate::sync::Relaxed;
 use crate::types::RemovalCause;
 
@@ -47,6 +48,30 @@ impl<K, V, A> Engine<K, V, A> {
         Some(guard.locate(hash, |entry| entry.area().load(Relaxed) != MAIN))
     }
 
+    /// Takes the next unread entry of this thread's batch out of the map, if it is `suitable`.
+    #[inline(always)]
+    fn take_from_batch<'g>(
+        &self,
+        guard: &'g Guard<'_, K, V, A>,
+        history: &History,
+        suitable: impl Fn(Entry<'g, K, V, A>) -> bool,
+    ) -> Option<Unlinked<'g, K, V, A>> {
+        let local = &guard.private().policy;
+        loop {
+            let spot = self.next_to_leave(guard, history)?;
+            let Some(victim) = spot.entry() else { continue };
+            if victim.uses().load(Relaxed) != 0 {
+                promote(victim);
+            } else if !suitable(victim) {
+                local.leaving.push(victim.hash());
+                return None;
+            } else if let Some(unlinked) = spot.remove() {
+                history.remember(victim.hash(), Area::Probation, local);
+                return Some(unlinked);
+            }
+        }
+    }
+
     /// Evicts a simple entry from this thread's batch and gives `new` its place, if there is one.
     #[inline(always)]
     pub(in crate::engine) fn trade_with_probation<'g>(
@@ -54,30 +79,36 @@ impl<K, V, A> Engine<K, V, A> {
         guard: &'g Guard<'_, K, V, A>,
         new: Entry<'g, K, V, A>,
     ) -> bool {
-        let (Some(history), local) = (self.policy.history.current(), &guard.private().policy)
-        else {
+        let Some(history) = self.policy.history.current() else {
             return false;
         };
         history.prefetch_ghost(new.hash());
-        while let Some(spot) = self.next_to_leave(guard, history) {
-            let Some(victim) = spot.entry() else { continue };
-            if victim.uses().load(Relaxed) != 0 {
-                promote(victim);
-            } else if !victim.is_simple() || victim == new {
-                local.leaving.push(victim.hash());
-                return false;
-            } else if let Some(unlinked) = spot.remove() {
-                history.remember(victim.hash(), Area::Probation, local);
-                self.dispose(guard, unlinked, RemovalCause::Size);
-                admit(new, history, local);
-                return true;
-            }
-        }
-        false
+        let is_simple = |victim: Entry<'g, K, V, A>| victim.is_simple() && victim != new;
+        let Some(unlinked) = self.take_from_batch(guard, history, is_simple) else {
+            return false;
+        };
+        self.dispose(guard, unlinked, RemovalCause::Size);
+        admit(new, history, &guard.private().policy);
+        true
     }
 }
 
 impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+    /// The usual eviction, with no floors to respect: the next entry of this thread's batch.
+    #[inline(always)]
+    pub(in crate::engine) fn evict_from_batch(&self, sparing: Entry<'g, K, V, A>) -> bool {
+        let Some(history) = self.engine.policy.history.current() else {
+            return false;
+        };
+        let suitable = |victim: Entry<'g, K, V, A>| {
+            is_evictable(victim) && !victim.has_attachment() && victim != sparing
+        };
+        let unlinked = self.engine.take_from_batch(self.guard, history, suitable);
+        unlinked
+            .map(|unlinked| self.discard(unlinked, RemovalCause::Size))
+            .is_some()
+    }
+
     /// The next victim from probation, if that is at its share or the caller is `desperate`.
     #[inline]
     pub(super) fn end_probation(
