@@ -175,7 +175,7 @@ impl<K: Stream> Prepared<K> {
             cursor: CachePadded::default(),
         };
         for _ in 0..self.warm_up / CHUNK {
-            black_box(running.run::<CHUNK>());
+            black_box(running.run_chunk());
         }
         running.cache.settle();
         running
@@ -183,23 +183,22 @@ impl<K: Stream> Prepared<K> {
 }
 
 impl<K: Stream, C: Contender<K>> Running<'_, K, C> {
-    /// Does the next `LEN` operations of the stream. `LEN` divides `CHUNK`.
     #[inline(never)]
-    pub(crate) fn run<const LEN: usize>(&self) -> Tally {
+    pub(crate) fn run_chunk(&self) -> Tally {
         let (cache, requests) = (&self.cache, &self.workload.requests);
         // Relaxed: the cursor only deals out positions.
-        let first = self.cursor.fetch_add(LEN, Ordering::Relaxed) % requests.len();
-        let batches = (first..first + LEN)
+        let first = self.cursor.fetch_add(CHUNK, Ordering::Relaxed) % requests.len();
+        let batches = (first..first + CHUNK)
             .step_by(BATCH)
             .map(|start| requests.batch(start));
         let mut tally = Tally {
-            operations: LEN as u64,
+            operations: CHUNK as u64,
             ..Tally::default()
         };
         match self.workload.mix {
             Mix::Reads => batches.for_each(|batch| cache.read_batch(&batch, &mut tally)),
             Mix::Overwrites(period) => {
-                let mut until_write = 1 + (first / LEN) as u32 % period;
+                let mut until_write = 1 + (first / CHUNK) as u32 % period;
                 for batch in batches {
                     for key in &batch {
                         until_write -= 1;
@@ -224,7 +223,7 @@ impl<K: Stream, C: Contender<K>> Running<'_, K, C> {
             Mix::Inserts => {
                 batches.for_each(|batch| batch.iter().for_each(|key| cache.insert(key.borrow())));
                 // One recent key is read back, to show a cache that drops writes.
-                let recent = requests.batch(first + LEN - BATCH)[0];
+                let recent = requests.batch(first + CHUNK - BATCH)[0];
                 tally.read::<K>(cache.get(recent.borrow()).as_ref());
             }
         }
@@ -238,7 +237,7 @@ impl<K: Stream, C: Contender<K>> Running<'_, K, C> {
             let opens = *opening.get_or_init(|| Instant::now() + LEAD_IN);
             let mut total = Tally::default();
             loop {
-                let chunk = self.run::<CHUNK>();
+                let chunk = self.run_chunk();
                 match Instant::now().checked_duration_since(opens) {
                     Some(elapsed) if elapsed >= length => return total,
                     Some(_) => total = total.plus(chunk),

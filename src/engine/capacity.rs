@@ -102,25 +102,27 @@ impl Capacity {
         }
     }
 
-    /// Moves the weight toward the limit by up to `amount`: up into free room if that is
-    /// positive, down out of an excess if negative. Returns how far it moved.
+    /// Takes `amount` of the free room, all or nothing, so that an insert writes the count once.
     #[inline]
-    fn move_toward_limit(&self, amount: i64) -> i64 {
+    fn take_room(&self, amount: i64) -> bool {
         let mut weight = self.counts.weight.load(SeqCst);
-        loop {
-            let step = (self.max() as i64 - weight).clamp(amount.min(0), amount.max(0));
-            if step == 0 {
-                return 0;
-            }
-            match self
-                .counts
-                .weight
-                .compare_exchange(weight, weight + step, SeqCst, SeqCst)
-            {
-                Ok(_) => return step,
+        while weight + amount <= self.max() as i64 {
+            match (self.counts.weight).compare_exchange(weight, weight + amount, SeqCst, SeqCst) {
+                Ok(_) => return true,
                 Err(changed) => weight = changed,
             }
         }
+        false
+    }
+
+    /// Takes up to `amount` of the weight beyond the limit off the count, and returns how much.
+    fn take_excess(&self, amount: i64) -> i64 {
+        let mut taken = 0;
+        let _ = self.counts.weight.fetch_update(SeqCst, SeqCst, |weight| {
+            taken = (weight - self.max() as i64).clamp(0, amount);
+            (taken > 0).then_some(weight - taken)
+        });
+        taken
     }
 
     #[inline]
@@ -171,9 +173,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     pub(super) fn pay_for(&self, new: Entry<'g, K, V, A>) -> Option<Refusal> {
         let capacity = &self.engine.capacity;
         while self.balance.get() < 0 {
-            let room = capacity.move_toward_limit(-self.balance.get());
-            self.balance.update(|balance| balance + room);
-            if room == 0 && !self.reap_some() && !self.evict_for(new) {
+            if capacity.take_room(-self.balance.get()) {
+                self.balance.set(0);
+            } else if !self.reap_some() && !self.evict_for(new) {
                 break;
             }
         }
@@ -242,8 +244,8 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 return false;
             };
             // Taking the excess onto the tab first keeps two threads from both evicting for it.
-            let excess = capacity.move_toward_limit(-i64::from(victim.weight()));
-            self.balance.update(|balance| balance + excess);
+            let excess = capacity.take_excess(victim.weight().into());
+            self.balance.update(|balance| balance - excess);
             if excess != 0 {
                 self.evict(victim, victims.respect_floors);
             }

@@ -61,6 +61,8 @@ pub(crate) struct Settings {
     pub(crate) start_small: bool,
     pub(crate) time_to_live: Option<Duration>,
     pub(crate) coarse_clock: bool,
+    /// Entries weigh 1 to 199, and the capacity is a hundred times as much.
+    pub(crate) unequal_weights: bool,
     pub(crate) quota: Option<Ceilings>,
     plain_clock: bool,
     access: Access,

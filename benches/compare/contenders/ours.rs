@@ -17,6 +17,11 @@ fn builder<K: Types>(settings: &Settings) -> CacheBuilder<K::Key, K::Value> {
     if let Some(ttl) = settings.time_to_live {
         builder = builder.time_to_live(ttl);
     }
+    if settings.unequal_weights {
+        builder = builder
+            .max_capacity(100 * settings.capacity as u64)
+            .weigher(|_, value| (K::touch(value) % 199) as u32 + 1);
+    }
     if settings.coarse_clock {
         let clock = CoarseClock::start(Duration::from_millis(1)).expect("a thread");
         builder = builder.clock(clock);

@@ -3,8 +3,7 @@
 //! Threads take turns, and every atomic access of the engine goes through a model of their cores'
 //! caches. So the counts do not depend on the machine that runs this.
 
-use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Condvar, Mutex};
 
 use rainbarrel::steps::{self, Step, TRACED_CORES};
@@ -12,14 +11,16 @@ use rainbarrel::steps::{self, Step, TRACED_CORES};
 use super::features::{with_loose_quotas, with_ttl};
 use crate::contenders::{Contender, Entrant, OURS, Settings, Trial};
 use crate::isolate::Emit;
-use crate::keys::{BATCH, Numbers};
+use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Report, Table, count, percent};
 use crate::workload::{Prepared, Tally, WORKLOADS, together};
 
 const LINE: usize = 64;
-/// A turn is one batch of operations. The first half of the turns only warm the model.
-const TURNS: usize = 1 << 16;
+/// A few lookups, or most of an insert.
+const STEPS_PER_TURN: usize = 48;
+/// So many chunks of operations warm the model, and as many more are counted.
+const CHUNKS: usize = 12 * TRACED_CORES;
 
 #[derive(Default)]
 struct Line {
@@ -34,33 +35,72 @@ struct Cores {
     lines: HashMap<usize, Line, ahash::RandomState>,
     /// The shared writes of each line of source code.
     sites: HashMap<(&'static str, u32), u64>,
+    /// The threads in the order of their turns. The first is running.
+    turns: VecDeque<usize>,
+    steps: usize,
+    chunks: usize,
+    tally: Tally,
 }
 
 static CORES: Mutex<Option<Cores>> = Mutex::new(None);
-
-thread_local! {
-    static OWN_BIT: Cell<u64> = const { Cell::new(0) };
-}
+static WAKE: [Condvar; TRACED_CORES] = [const { Condvar::new() }; TRACED_CORES];
 
 fn with_cores<T>(work: impl FnOnce(&mut Cores) -> T) -> T {
     work(CORES.lock().expect("no panic").get_or_insert_default())
 }
 
+fn await_turn(thread: usize) {
+    let is_anothers = |cores: &mut Option<Cores>| cores.get_or_insert_default().turns[0] != thread;
+    drop(WAKE[thread].wait_while(CORES.lock().expect("no panic"), is_anothers));
+}
+
+fn end_turn(wants_another: bool) {
+    let (thread, next) = with_cores(|cores| {
+        let thread = cores.turns.pop_front().expect("a running thread");
+        cores.turns.extend(wants_another.then_some(thread));
+        (thread, cores.turns.front().copied())
+    });
+    next.inspect(|&next| WAKE[next].notify_one());
+    if wants_another {
+        await_turn(thread);
+    }
+}
+
+fn before_step(step: Step) {
+    let steps = with_cores(|cores| {
+        cores.steps += 1;
+        cores.steps
+    });
+    if steps.is_multiple_of(STEPS_PER_TURN) {
+        end_turn(true);
+    }
+    with_cores(|cores| cores.access(step));
+}
+
 impl Cores {
-    fn access(&mut self, step: Step, own_bit: u64) {
+    fn is_counting(&self) -> bool {
+        (CHUNKS..2 * CHUNKS).contains(&self.chunks)
+    }
+
+    fn access(&mut self, step: Step) {
+        let (own_bit, counts) = (1 << self.turns[0], self.is_counting());
         let line = self.lines.entry(step.address / LINE).or_default();
         if !step.writes {
             line.holders |= own_bit;
-        } else if std::mem::replace(&mut line.holders, own_bit) & !own_bit != 0 {
+        } else if std::mem::replace(&mut line.holders, own_bit) & !own_bit != 0 && counts {
             line.taken += 1;
             let site = (step.site.file(), step.site.line());
             *self.sites.entry(site).or_default() += 1;
         }
     }
 
-    fn forget_counts(&mut self) {
-        self.lines.values_mut().for_each(|line| line.taken = 0);
-        self.sites.clear();
+    /// Returns whether to go on.
+    fn end_chunk(&mut self, chunk: Tally) -> bool {
+        if self.is_counting() {
+            self.tally = self.tally.plus(chunk);
+        }
+        self.chunks += 1;
+        self.chunks < 2 * CHUNKS
     }
 
     fn print_sites(&self, operations: f64) {
@@ -72,24 +112,6 @@ impl Cores {
     }
 }
 
-/// Whose turn it is.
-struct Baton {
-    turn: Mutex<usize>,
-    wake: [Condvar; TRACED_CORES],
-}
-
-impl Baton {
-    fn take<T>(&self, turn: usize, work: impl FnOnce() -> T) -> T {
-        let current = self.turn.lock().expect("no panic");
-        let waited = self.wake[turn % TRACED_CORES].wait_while(current, |now| *now != turn);
-        let mut current = waited.expect("no panic");
-        let result = work();
-        *current += 1;
-        self.wake[*current % TRACED_CORES].notify_one();
-        result
-    }
-}
-
 /// Emits the shared writes of one operation, the operations for each write to the busiest line,
 /// and the hit ratio.
 struct Sharing<'a>(&'a Prepared<Numbers>);
@@ -97,34 +119,22 @@ struct Sharing<'a>(&'a Prepared<Numbers>);
 impl Trial<Numbers> for Sharing<'_> {
     fn run<C: Contender<Numbers>>(&self, settings: &Settings, emit: Emit) {
         let running = self.0.start::<C>(settings);
-        let baton = Baton {
-            turn: Mutex::new(0),
-            wake: std::array::from_fn(|_| Condvar::new()),
-        };
-        let play = |turn| {
-            if turn == TURNS / 2 {
-                with_cores(Cores::forget_counts);
-            }
-            running.run::<BATCH>()
-        };
-        let tallies = together(TRACED_CORES, &|thread| {
-            OWN_BIT.set(1 << thread);
-            steps::before_each(Some(|step| {
-                with_cores(|cores| cores.access(step, OWN_BIT.get()));
-            }));
-            let turns = (thread..TURNS).step_by(TRACED_CORES);
-            let tallies: Vec<_> = turns.map(|turn| baton.take(turn, || play(turn))).collect();
+        with_cores(|cores| cores.turns = (0..TRACED_CORES).collect());
+        together(TRACED_CORES, &|thread| {
+            await_turn(thread);
+            steps::before_each(Some(before_step));
+            let mut chunks = std::iter::repeat_with(|| running.run_chunk());
+            chunks.all(|chunk| with_cores(|cores| cores.end_chunk(chunk)));
             steps::before_each(None);
-            let counted = tallies[tallies.len() / 2..].iter().copied();
-            counted.fold(Tally::default(), Tally::plus)
+            end_turn(false);
         });
-        let tally = tallies.into_iter().fold(Tally::default(), Tally::plus);
-        let (cores, operations) = (with_cores(std::mem::take), tally.operations as f64);
+        let cores = with_cores(std::mem::take);
+        let operations = cores.tally.operations as f64;
         let taken = || cores.lines.values().map(|line| line.taken);
         cores.print_sites(operations);
         emit(taken().sum::<u64>() as f64 / operations);
         emit(operations / taken().max().unwrap_or(0) as f64);
-        emit(tally.hit_percent());
+        emit(cores.tally.hit_percent());
     }
 }
 
@@ -146,6 +156,7 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
         if workload.name == "aside" {
             entrants.extend(with_ttl(&plain));
             entrants.push(with_loose_quotas(&plain));
+            entrants.push(plain.variant("unequal weights", |s| s.unequal_weights = true));
         }
         let prepared = workload.prepare();
         for entrant in entrants {

@@ -1,8 +1,9 @@
 //! What the scan-resistant policy remembers: the order of probation, and recent victims.
 
+use super::lanes::Lanes;
 use super::local::{Local, MAX_BATCH};
 use crate::raw::{prefetch_to_write, zeroed_slice};
-use crate::sync::{AtomicU16, AtomicU32, AtomicU64, CHECKING, Relaxed};
+use crate::sync::{AtomicU16, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 
 /// A ghost is a tag of the victim's hash, the area it left, and that area's tick at the time.
@@ -10,6 +11,7 @@ const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
 const AREA_BIT: u16 = 1 << 7;
 const TAG_SHIFT: u32 = 8;
 const GHOSTS_PER_ENTRY: usize = 2;
+const SEGMENTS_PER_LANE: usize = if CHECKING { 2 } else { 4 };
 /// An area ticks each time it has evicted this part of the cache.
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
@@ -28,8 +30,9 @@ pub(super) struct History {
     size: u64,
     /// How many hashes a thread moves at a time.
     batch: usize,
-    /// Hashes, so that it keeps nothing alive. When it overflows, the oldest are lost.
-    queue: Box<[AtomicU32]>,
+    /// How many evictions a thread counts before it posts them.
+    departures_per_post: usize,
+    queue: Lanes,
     /// Direct-mapped.
     ghosts: Box<[AtomicU16]>,
     /// For each area, the low byte of a ghost that leaves it now.
@@ -40,11 +43,9 @@ pub(super) struct History {
     busy: CachePadded<Busy>,
 }
 
-/// Written once for each batch.
+/// Written once for each post.
 #[derive(Default)]
 struct Busy {
-    head: AtomicU64,
-    tail: AtomicU64,
     /// How many entries probation should hold.
     share: AtomicU64,
     departures: [AtomicU64; 2],
@@ -65,10 +66,13 @@ impl History {
         // A model's cache is tiny, and must still have entries left over in a batch.
         let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
         let share = AtomicU64::new((size / 10).max(1));
+        let batch = (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch);
+        let lanes = segments.div_ceil(SEGMENTS_PER_LANE);
         Self {
             size,
-            batch: (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch),
-            queue: zeroed_slice(size as usize * 3 / 4 + 2),
+            batch,
+            departures_per_post: batch * lanes,
+            queue: Lanes::new(lanes, size as usize * 3 / 4),
             ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
             stamps: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
             hand: AtomicU16::new(0),
@@ -111,7 +115,7 @@ impl History {
         self.ghosts[self.ghost_index(hash)].store(ghost, Relaxed);
         let departures = &local.departures[area as usize];
         departures.update(|count| count + 1);
-        if departures.get() >= self.batch {
+        if departures.get() >= self.departures_per_post {
             self.post_departures(area, local);
         }
     }
@@ -160,64 +164,20 @@ impl History {
         matches!(area, Area::Main) || self.hand.load(Relaxed).wrapping_sub(hand_then) <= LAP * 3 / 4
     }
 
-    /// The slots of the queue from `first` on, as a function of the offset.
-    fn slots_from<'h>(&'h self, first: u64) -> impl Fn(usize) -> &'h AtomicU32 {
-        let (queue, start) = (&*self.queue, (first % self.queue.len() as u64) as usize);
-        move |offset| {
-            queue
-                .get(start + offset)
-                .unwrap_or_else(|| &queue[(start + offset) % queue.len()])
-        }
-    }
-
     #[inline(always)]
     pub(super) fn enqueue(&self, hash: u32, local: &Local) {
         local.arriving.push(hash);
         if local.arriving.len() >= self.batch {
-            self.post_arrivals(local);
+            self.queue.push_batch(local);
         }
     }
 
-    #[inline(never)]
-    fn post_arrivals(&self, local: &Local) {
-        let slot = self.slots_from(
-            self.busy
-                .tail
-                .fetch_add(local.arriving.len() as u64, Relaxed),
-        );
-        for (offset, hash) in local.arriving.drain().enumerate() {
-            slot(offset).store(hash, Relaxed);
-        }
-    }
-
-    /// Takes the oldest batch, if probation holds at least `share` entries. A slot that its
-    /// writer has not yet filled holds an old hash, which does no harm.
+    /// Takes the oldest batch, if probation holds at least `share` entries.
     pub(super) fn dequeue(&self, share: u64, local: &Local) {
         if share <= self.batch as u64 && local.arriving.len() > 0 {
-            self.post_arrivals(local);
+            self.queue.push_batch(local);
         }
-        let mut head = self.busy.head.load(Relaxed);
-        loop {
-            let tail = self.busy.tail.load(Relaxed);
-            let first = head.max(tail.saturating_sub(self.queue.len() as u64));
-            let length = tail.saturating_sub(first);
-            if length == 0 || length + (local.arriving.len() as u64) < share {
-                return;
-            }
-            let count = length.min(self.batch as u64);
-            match self
-                .busy
-                .head
-                .compare_exchange(head, first + count, Relaxed, Relaxed)
-            {
-                Ok(_) => {
-                    let slot = self.slots_from(first);
-                    return local
-                        .leaving
-                        .fill(count as usize, |offset| slot(offset).load(Relaxed));
-                }
-                Err(changed) => head = changed,
-            }
-        }
+        let queued = share.saturating_sub(local.arriving.len() as u64);
+        self.queue.pop_batch(self.batch, queued, local);
     }
 }

@@ -63,6 +63,9 @@ pub(crate) struct Local {
     pub(super) span: Cell<HashRange>,
     /// The segment whose hand it takes next.
     pub(super) segment: Cell<usize>,
+    /// Likewise for the lanes of probation.
+    pub(super) arrival_lane: Cell<usize>,
+    pub(super) departure_lane: Cell<usize>,
     /// Not yet added to the history: evictions from each area, and moves of probation's share.
     pub(super) departures: [Cell<usize>; 2],
     pub(super) nudge: Cell<i32>,

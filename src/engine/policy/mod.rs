@@ -5,6 +5,7 @@
 
 mod hand;
 mod history;
+mod lanes;
 mod local;
 mod probation;
 
