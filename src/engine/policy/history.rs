@@ -16,6 +16,8 @@ const SEGMENTS_PER_LANE: usize = if CHECKING { 2 } else { 4 };
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
 const RECENT_TICKS: u16 = 2;
+/// How many entries each such ghost adds to its area's share.
+const NUDGE: i32 = 2;
 /// The hand's travel is noted in these parts of a lap.
 const LAP: u16 = 64;
 
@@ -153,8 +155,8 @@ impl History {
     fn judge_return(&self, slot: &AtomicU16, ghost: u16, local: &Local) -> bool {
         slot.store(0, Relaxed);
         let (area, toward) = match ghost & AREA_BIT {
-            0 => (Area::Probation, 1),
-            _ => (Area::Main, -1),
+            0 => (Area::Probation, NUDGE),
+            _ => (Area::Main, -NUDGE),
         };
         if self.stamps[area as usize].load(Relaxed).wrapping_sub(ghost) % TICKS < RECENT_TICKS {
             local.nudge.update(|nudge| nudge.saturating_add(toward));
