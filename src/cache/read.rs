@@ -45,7 +45,7 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let found = match self.find_quickly(guard, hash, key) {
+        let found = match Self::find_quickly(guard, hash, key, || Some(self.engine.now())) {
             Some(found) => found,
             None => {
                 std::hint::cold_path();
@@ -85,13 +85,13 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         }
     }
 
-    /// [`Self::find_fresh`], or `None` if the answer takes a call.
+    /// [`Self::find_fresh`], or `None` if that takes more than one look at one entry.
     #[inline(always)]
     fn find_quickly<'g, Q>(
-        &self,
         guard: &'g Guard<'_, K, V, A>,
         hash: u32,
         key: &Q,
+        now: impl FnOnce() -> Option<i64>,
     ) -> Option<Found<'g, K, V, A>>
     where
         K: Borrow<Q>,
@@ -105,7 +105,7 @@ impl<K, V, S, A> Inner<K, V, S, A> {
             None => {
                 std::hint::cold_path();
                 let (value, deadline) = entry.timed_value()?;
-                (self.engine.now_inline()? < deadline.load(SeqCst)).then_some(value)?
+                (now()? < deadline.load(SeqCst)).then_some(value)?
             }
         };
         (entry.key().borrow() == key).then_some(Some((entry, value)))
@@ -152,7 +152,7 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         Q: Eq + ?Sized,
     {
         if let Some(guard) = self.engine.map.try_enter()
-            && let Some(found) = self.find_quickly(&guard, hash, key)
+            && let Some(found) = Self::find_quickly(&guard, hash, key, || self.engine.now_inline())
         {
             self.count(&guard, found, access);
             return found.map(|(entry, value)| with(entry, value));

@@ -165,8 +165,10 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
 
     /// The keys of `slot` that are valid now, latest `until` first.
     pub fn get(&self, slot: &KeySlot<R::Selector>) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
-        let now = self.groups.now();
-        self.collect(slot, Validity::new(now, now.plus_secs(1)))
+        self.collect(slot, |_| {
+            let now = self.groups.now();
+            Validity::new(now, now.plus_secs(1))
+        })
     }
 
     /// The keys that may have made a signature with this validity: the unexpired ones that overlap
@@ -176,7 +178,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         slot: &KeySlot<R::Selector>,
         signature: Validity,
     ) -> Vec<Arc<ProvenKey<A, R::Selector>>> {
-        self.collect(slot, self.remainder_of(signature))
+        self.collect(slot, |keys| self.remainder_of(signature, keys))
     }
 
     /// Lends `verify` the keys of [`get_for_signature`](Self::get_for_signature), earliest `since`
@@ -190,19 +192,29 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         signature: Validity,
         mut verify: impl FnMut(&ProvenKey<A, R::Selector>) -> bool,
     ) -> bool {
-        self.any(slot, self.remainder_of(signature), |proven| verify(proven))
+        let window = |keys: &Tally| self.remainder_of(signature, keys);
+        self.any(slot, window, |proven| verify(proven))
     }
 
     /// A key that ends within the past part of a window has expired.
-    fn remainder_of(&self, window: Validity) -> Validity {
+    #[inline]
+    fn remainder_of(&self, window: Validity, keys: &Tally) -> Validity {
         if window.is_empty() {
             // Nothing starts before 0.
             return Validity::new(UnixTime(0), UnixTime(0));
         }
+        if keys.first_expiry == keys.last_expiry {
+            // The lookup has read the clock, and found that the last has not expired.
+            return window;
+        }
         Validity::new(window.since.max(self.groups.now()), window.until)
     }
 
-    fn collect(&self, slot: &Slot<R>, window: Validity) -> Vec<SharedKey<A, R>> {
+    fn collect(
+        &self,
+        slot: &Slot<R>,
+        window: impl FnOnce(&Tally) -> Validity,
+    ) -> Vec<SharedKey<A, R>> {
         let mut keys = Vec::new();
         self.any(slot, window, |proven| {
             if keys.is_empty() {
@@ -221,12 +233,14 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     fn any(
         &self,
         slot: &Slot<R>,
-        window: Validity,
+        window: impl FnOnce(&Tally) -> Validity,
         mut accept: impl FnMut(&SharedKey<A, R>) -> bool,
     ) -> bool {
-        let overlaps =
-            |tally: &Tally| tally.last_expiry > window.since && tally.first_since < window.until;
         let found = self.groups.get(slot, |group| {
+            let window = window(group.tally());
+            let overlaps = |tally: &Tally| {
+                tally.last_expiry > window.since && tally.first_since < window.until
+            };
             group.items.any(overlaps, |item| accept(&item.value))
         });
         found == Some(true)
