@@ -4,7 +4,7 @@
 //! user code, and the entry, as a holder, keeps the account open.
 
 use super::account::{Account, SharedQuota};
-use super::quotas::Charge;
+use super::charge::Charge;
 use super::reserve::Load;
 use super::{Authority, Entry, EntryFn, spread};
 use crate::raw::{self, Attributes, HashRange, Map, ReclaimLimits};

@@ -10,6 +10,7 @@ mod account;
 mod alarms;
 mod authorities;
 mod capacity;
+mod charge;
 mod commit;
 mod counters;
 mod expiry;

@@ -1,42 +1,17 @@
-//! Charging entries to their authorities, and enforcing ceilings and floors.
+//! Enforcing ceilings and floors, with the tickets that lead to an authority's own entries.
 
 use super::capacity::is_evictable;
 use super::ledger::{AccountRef, Books};
-use super::reserve::Load;
+
 use super::{Authority, Entry, Writer};
-use crate::raw::{Queue, thread_token};
+use crate::raw::Queue;
 use crate::sync::Relaxed;
-use crate::types::{OverCeiling, Refusal, RemovalCause};
+use crate::types::{OverCeiling, RemovalCause};
 use std::num::NonZeroU64;
 
 /// How many recently read entries one self-eviction passes over at most.
 const SECOND_CHANCES: usize = 32;
 const TICKETS_PER_CHECK: usize = 32;
-
-/// An entry on its way into an account.
-pub(super) struct Charge<'b, A> {
-    pub(super) account: AccountRef<'b, A>,
-    /// The entry replaces one of the same account, and takes over its hold and its weight.
-    pub(super) inherits: bool,
-    /// Or it replaces one of this other account.
-    pub(super) displaces: Option<AccountRef<'b, A>>,
-    pub(super) reserved: Load,
-}
-
-impl<A> Charge<'_, A> {
-    /// An evictable predecessor passes on its stamp, and with that its ticket.
-    #[inline(always)]
-    pub(super) fn owner_for<K, V>(
-        &self,
-        old: Option<Entry<'_, K, V, A>>,
-        stamp: u32,
-    ) -> (u64, u32) {
-        let predecessor = old.filter(|&old| self.inherits && is_evictable(old));
-        predecessor
-            .and_then(Entry::owner)
-            .unwrap_or((self.account.id(), stamp))
-    }
-}
 
 /// Names an entry in its account's queue without keeping it alive.
 pub(super) fn ticket<K, V, A>(entry: Entry<'_, K, V, A>) -> Option<NonZeroU64> {
@@ -59,131 +34,6 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             .ledger
             .as_ref()
             .is_some_and(|ledger| ledger.floors_in_use())
-    }
-
-    /// Never zero, and unlikely to have been given to the same key before.
-    #[inline(always)]
-    pub(super) fn next_stamp(&self) -> u32 {
-        let stamps = &self.guard.private().stamps;
-        stamps.set(stamps.get().wrapping_add(2));
-        stamps
-            .get()
-            .wrapping_add(super::spread(thread_token().unwrap_or(0)))
-            | 1
-    }
-
-    #[inline(always)]
-    pub(super) fn reserve_for_authority(
-        &self,
-        charge: &mut Charge<'_, A>,
-        load: Load,
-        old: Load,
-        others_pinned: u64,
-    ) -> Result<(), Refusal> {
-        let (account, capacity) = (charge.account, &self.engine.capacity);
-        let quota = account.quota();
-        let inherited = if charge.inherits {
-            old
-        } else {
-            Load::default()
-        };
-        let more = load.beyond(inherited);
-        // Self-eviction cannot take pins, nor the entry itself.
-        let immovable = account.pinned().saturating_sub(inherited.pinned) + load.weight;
-        if more.weight > 0 && quota.is(OverCeiling::EvictOwn) && immovable > quota.ceiling() {
-            return Err(Refusal::OverCeiling);
-        }
-        if self.floors_in_use()
-            && load.weight > old.weight
-            && others_pinned
-                + self.protected_for_others(account, charge.displaces, old)
-                + load.weight
-                > capacity.max()
-        {
-            return Err(Refusal::FullOfFloors);
-        }
-        let mut pin_limit = quota.pin_budget();
-        if quota.is(OverCeiling::EvictOwn) {
-            pin_limit = pin_limit.min(quota.ceiling());
-        }
-        if !account.add_pinned(more.pinned, pin_limit) {
-            return Err(if pin_limit < quota.pin_budget() {
-                Refusal::OverCeiling
-            } else {
-                Refusal::OverPinBudget
-            });
-        }
-        charge.reserved.pinned = more.pinned;
-        let limit = if quota.is(OverCeiling::Refuse) {
-            quota.ceiling()
-        } else {
-            u64::MAX
-        };
-        if !account.add_weight(more.weight, limit) {
-            return Err(Refusal::OverCeiling);
-        }
-        charge.reserved.weight = more.weight;
-        Ok(())
-    }
-
-    /// The weight that other accounts' floors protect, once the `displaced` one has lost `old`.
-    #[inline(never)]
-    fn protected_for_others(
-        &self,
-        account: AccountRef<'_, A>,
-        displaced: Option<AccountRef<'_, A>>,
-        old: Load,
-    ) -> u64 {
-        let all = self.engine.capacity.protected();
-        let others = all.saturating_sub(account.protected());
-        displaced.map_or(others, |other| {
-            others.saturating_sub(other.protected())
-                + other.protected_without(old, other.quota().floor())
-        })
-    }
-
-    /// An account that was `pressed` against its ceiling keeps its alarm.
-    pub(super) fn cancel_charge(&self, charge: Charge<'_, A>, pressed: bool) {
-        charge.account.subtract(charge.reserved);
-        self.update_protection(charge.account);
-        if !charge.inherits {
-            charge.account.release();
-        }
-        if !pressed || charge.account.weight() == 0 {
-            self.clear_account_alarm(charge.account);
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn complete_charge(
-        &self,
-        charge: &Charge<'_, A>,
-        new: Entry<'g, K, V, A>,
-        old: Option<Entry<'g, K, V, A>>,
-    ) {
-        let account = charge.account;
-        match old {
-            Some(old) if charge.inherits => account.subtract(Load::of(old).beyond(Load::of(new))),
-            Some(old) => self.release_from_account(old),
-            None => {}
-        }
-        self.update_protection(account);
-        // This is read after the link: if it changes now, either we see that or its scan sees us.
-        if old.is_none_or(|old| old.owner() != new.owner())
-            && (account.keeps_tickets() || account.quota().needs_tickets())
-        {
-            self.issue_ticket(account, new);
-        }
-    }
-
-    #[inline(never)]
-    pub(super) fn release_from_account(&self, entry: Entry<'g, K, V, A>) {
-        let books = self.books();
-        let account = books.of(entry).expect("an entry keeps its account open");
-        account.subtract(Load::of(entry));
-        self.update_protection(account);
-        account.release();
-        self.clear_account_alarm(account);
     }
 
     #[inline(always)]

@@ -3,8 +3,8 @@
 //! Eviction cannot undo a pin or a hard ceiling, so their share is reserved before the entry is
 //! linked, and handed back if it is not.
 
+use super::charge::Charge;
 use super::ledger::Ledger;
-use super::quotas::Charge;
 use super::{Authority, Commit, Draft, Entry, Spot, Writer};
 use crate::types::Refusal;
 
@@ -100,10 +100,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         // The last user code before the link runs here, while nothing is reserved.
         let books = ledger.map(Ledger::open);
         let value = draft.value().expect("only values are committed");
-        #[expect(
-            clippy::manual_map,
-            reason = "a closure is not inlined, and the charge then lives in memory"
-        )]
+        // Not `map`: its closure is not inlined, and the charge then lives in memory.
         let mut charge = match &books {
             Some(books) => Some(books.begin_charge(draft.key(), value, old)),
             None => None,

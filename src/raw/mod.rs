@@ -34,6 +34,7 @@ mod pool;
 mod queue;
 mod retired;
 mod ring;
+mod search;
 mod seats;
 mod stack;
 mod swap;

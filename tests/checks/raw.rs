@@ -52,7 +52,11 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
                 pushed += burst;
                 // No thread pops more than it has pushed, so none may find the queue empty.
                 while (popped.len() as u64) < pushed.min(990) {
-                    popped.push(queue.pop().expect("a word that was pushed is missing"));
+                    let owed = pushed.min(990) as usize - popped.len();
+                    let mut words = vec![NonZeroU64::MIN; rng.usize(1..=owed.min(5))];
+                    let count = queue.pop_into(&mut words);
+                    assert!(count > 0, "a word that was pushed is missing");
+                    popped.extend_from_slice(&words[..count]);
                 }
             }
             popped

@@ -4,7 +4,7 @@ use crate::support::*;
 use rainbarrel::RemovalCause::{Expired, Size};
 use rainbarrel::{Cache, CacheBuilder, CoarseClock, ManualClock, Op, Outcome, Refusal};
 use rainbarrel::{SystemClock, Timestamp};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 const NANOSECOND: Duration = Duration::from_nanos(1);
 
@@ -307,4 +307,20 @@ fn the_default_and_the_coarse_clock_advance_by_themselves() {
         wait_until("the entry expires", || !cache.contains_key(&1));
         assert!(cache.contains_key(&2));
     }
+}
+
+/// Each reading lies between two of the system's, so no pause of this thread can fail the test.
+#[test]
+fn the_default_clock_keeps_the_systems_pace() {
+    let cache = Cache::<u8, ()>::new(1);
+    let read = || (Instant::now(), cache.now(), Instant::now());
+    let first = read();
+    std::thread::sleep(Duration::from_millis(50));
+    let last = read();
+    let passed = last.1.saturating_duration_since(first.1);
+    let (least, most) = (last.0 - first.2, last.2 - first.0);
+    assert!(
+        least.mul_f64(0.95) < passed && passed < most.mul_f64(1.05),
+        "{passed:?}"
+    );
 }

@@ -51,6 +51,34 @@ fn a_scan_flushes_the_plain_clock_but_not_the_default() {
     assert!(survivors(EvictionPolicy::Clock) <= 25);
 }
 
+/// As on a machine with many cores, where probation has several lanes.
+#[test]
+fn with_many_segments_a_scan_still_passes_and_a_second_request_still_hits() {
+    let cache = Cache::builder().max_capacity(20_000).segments(32).build();
+    (0..2).for_each(|_| _ = request(&cache, 0..10_000));
+    let second_requests = (100_000..160_000).step_by(1_000).map(|first| {
+        request(&cache, first..first + 1_000);
+        present(&cache, first..first + 1_000)
+    });
+    assert!(second_requests.sum::<usize>() >= 59_000);
+    assert!(present(&cache, 0..10_000) >= 9_500);
+}
+
+#[test]
+fn a_reprieve_outlasts_an_unused_entry_but_not_a_read_one() {
+    let cache = cache_of(3, EvictionPolicy::Clock);
+    request(&cache, 0..3);
+    cache.reprieve(&0);
+    cache.get(&1);
+    let next_to_go = || {
+        let key = cache.pick_victim(|entry| Some(*entry.key())).unwrap();
+        cache.invalidate(&key);
+        key
+    };
+    assert_eq!([next_to_go(), next_to_go()], [2, 0]);
+    assert_eq!(cache.stats().hits, 1);
+}
+
 #[test]
 fn a_new_working_set_displaces_the_old() {
     for policy in POLICIES {

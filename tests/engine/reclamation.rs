@@ -136,6 +136,20 @@ fn one_call_frees_what_an_idle_thread_removed() {
 }
 
 #[test]
+fn one_call_drops_what_an_idle_thread_was_dropping_little_by_little() {
+    let drops = Counter::default();
+    let cache = Cache::new(10_000);
+    while_idle_after(
+        || (0..1_001).for_each(|_| _ = cache.insert(1, Mortal::new(&drops))),
+        || {
+            assert_eq!(drops.get() + cache.stats().reclaim_backlog, 1_000);
+            cache.run_pending_tasks();
+            assert_eq!((drops.get(), cache.stats().reclaim_backlog), (1_000, 0));
+        },
+    );
+}
+
+#[test]
 fn writes_alone_keep_freeing_though_a_former_reader_is_idle() {
     let drops = Counter::default();
     let cache = Cache::new(100);

@@ -102,3 +102,13 @@ fn a_bad_quota_in_use_is_an_error_and_changes_nothing() {
             .is_err()
     );
 }
+
+#[test]
+fn settings_are_checked_with_a_hasher_of_ones_own_too() {
+    let build = |segments| {
+        let builder = Cache::<u8, ()>::builder().segments(segments);
+        builder.try_build_with_hasher(std::hash::RandomState::new())
+    };
+    assert!(build(0).unwrap_err().to_string().contains("segments"));
+    assert!(build(2).unwrap().insert(1, ()).is_stored());
+}

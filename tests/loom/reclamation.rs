@@ -115,6 +115,22 @@ fn a_ring_is_taken_while_its_owner_fills_it() {
     });
 }
 
+/// The second overwrite leaves ripe nodes, and the removal drops one of them.
+#[test]
+fn ripe_nodes_are_taken_while_their_owner_drops_them() {
+    with_either_barrier(2, |f| {
+        f.insert(0x10, 2);
+        f.insert(0x10, 3);
+        assert_eq!(f.alive(), 3);
+        f.race(
+            |f| f.cache.invalidate(&0x10),
+            |f| f.at_once(|| f.cache.run_pending_tasks()),
+        );
+        f.insert(0x10, 4);
+        finish(f, &[1, 2, 3, 4]);
+    });
+}
+
 #[test]
 fn a_batch_is_taken_as_its_owner_puts_it_aside() {
     with_either_barrier(2, |f| {

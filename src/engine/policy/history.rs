@@ -11,7 +11,9 @@ const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
 const AREA_BIT: u16 = 1 << 7;
 const TAG_SHIFT: u32 = 8;
 const GHOSTS_PER_ENTRY: usize = 2;
-const SEGMENTS_PER_LANE: usize = if CHECKING { 2 } else { 4 };
+/// Probation has a lane for this many segments, if it also has this many entries for it.
+const SEGMENTS_PER_LANE: usize = if CHECKING { 1 } else { 4 };
+const ENTRIES_PER_LANE: usize = if CHECKING { 8 } else { 4096 };
 /// An area ticks each time it has evicted this part of the cache.
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
@@ -69,7 +71,8 @@ impl History {
         let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
         let share = AtomicU64::new((size / 10).max(1));
         let batch = (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch);
-        let lanes = segments.div_ceil(SEGMENTS_PER_LANE);
+        let lanes = (segments / SEGMENTS_PER_LANE).min(size as usize / ENTRIES_PER_LANE);
+        let lanes = 1 << lanes.max(1).ilog2();
         Self {
             size,
             batch,
