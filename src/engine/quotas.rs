@@ -151,6 +151,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                     break;
                 }
                 if self.shed(account, level, entry, cause) {
+                    self.prefetch_next_victims(queue);
                     return true;
                 }
                 if entry.is_linked() {
@@ -164,6 +165,18 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             }
         }
         false
+    }
+
+    /// An authority that evicts its own entries is likely to do so again soon.
+    fn prefetch_next_victims(&self, queue: &Queue) {
+        let [a, b, c, d] = queue.upcoming().map(|ticket| (ticket >> 32) as u32);
+        let map = &self.engine.map;
+        [c, d]
+            .into_iter()
+            .for_each(|hash| map.prefetch_bucket_to_write(hash));
+        [a, b]
+            .into_iter()
+            .for_each(|hash| map.prefetch_node_to_write(hash));
     }
 
     /// Removes `victim` if its account is above `level`, and it is still there.

@@ -142,6 +142,18 @@ mod shipped {
             }
         }
 
+        /// A guess at the oldest words, or zeros, for prefetching. `Relaxed`: any value will do.
+        pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
+            let pin = &pin();
+            let head = block(&self.head, pin).1;
+            let first = head.popped.load(Relaxed);
+            std::array::from_fn(|offset| {
+                head.slots
+                    .get(first + offset)
+                    .map_or(0, |slot| slot.load(Relaxed))
+            })
+        }
+
         fn popped(&self, pin: &Guard) -> u64 {
             let head = block(&self.head, pin).1;
             head.base + head.popped.load(SeqCst) as u64
@@ -183,5 +195,9 @@ impl Queue {
             .zip(queued.drain(..count))
             .for_each(|(to, word)| *to = word);
         count
+    }
+
+    pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
+        [0; N]
     }
 }
