@@ -24,6 +24,9 @@ fn word(thread: usize, count: u64) -> NonZeroU64 {
 #[test]
 fn the_queue_counts_its_words_across_blocks() {
     let queue = queue::Queue::default();
+    queue.push(word(1, 0));
+    assert_eq!(queue.upcoming(), [word(1, 0).get(), 0]);
+    queue.pop();
     for length in [1, 3, 700, 2] {
         for count in 0..length {
             assert_eq!(queue.push(word(0, count)), count + 1);
