@@ -12,7 +12,7 @@ use crate::workload::WORKLOADS;
 pub(crate) const USAGE: &str = "\
 Usage: cargo bench --bench compare -- [OPTIONS]
 
-Lists are separated by commas. With no options everything runs, which takes several minutes.
+Lists are separated by commas. With no options everything runs, which takes a quarter of an hour.
 
   --sections LIST     throughput, ttl, quota, traces, memory, latency, stall, flood, growth; or
                       targets, which is the part of throughput that the targets name. A build with
@@ -22,7 +22,7 @@ Lists are separated by commas. With no options everything runs, which takes seve
                       mutex, sharded, rains; and none, which is the harness alone
   --keys LIST         u64, string
   --threads LIST      default: 1 and 2, and also 16 on 95-5, aside and churn
-  --rounds N          default: 5; the slow sections take 3 at most
+  --rounds N          default: 9; the slow sections take 3 at most
   --round-ms N        default: 70
   --shards N          for every sharded peer, instead of its own best number
   --traces DIR        a folder of *.txt or *.txt.gz, one key a line, for the traces section
@@ -58,7 +58,7 @@ impl Options {
             contenders: Filter::default(),
             keys: Filter::default(),
             threads: None,
-            rounds: 5,
+            rounds: 9,
             round: Duration::from_millis(70),
             shards: None,
             traces: None,

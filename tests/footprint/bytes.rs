@@ -97,6 +97,16 @@ fn churned_authorities_leave_nothing_behind() {
 }
 
 #[test]
+fn quotas_that_come_and_go_with_no_entry_leave_nothing_behind() {
+    let meter = Meter::take_turn();
+    let cache = Cache::builder().authority(|key: &u64, _: &()| *key).build();
+    assert_flat(&meter, ROUNDS, |authority| {
+        cache.set_quota(authority, Quota::new().floor(1)).unwrap();
+        cache.clear_quota(&authority);
+    });
+}
+
+#[test]
 fn an_authority_that_stays_under_its_ceiling_keeps_no_trace_of_old_entries() {
     let meter = Meter::take_turn();
     let cache = Cache::builder()
