@@ -65,6 +65,22 @@ fn with_many_segments_a_scan_still_passes_and_a_second_request_still_hits() {
 }
 
 #[test]
+fn a_flood_gains_little_by_asking_for_each_key_many_times_in_a_row() {
+    let others_hits = |repeats| {
+        let cache = cache_of(2_000, EvictionPolicy::default());
+        let mut random = fastrand::Rng::with_seed(1);
+        let round = |flood: u64| {
+            (0..repeats).for_each(|_| _ = request(&cache, flood..flood + 1));
+            let own = random.u64(..1_000);
+            request(&cache, own..own + 1)
+        };
+        (10_000..60_000).map(round).sum::<usize>()
+    };
+    let (twice, often) = (others_hits(2), others_hits(8));
+    assert!(often * 100 > twice * 80, "{twice} hits, then {often}");
+}
+
+#[test]
 fn a_reprieve_outlasts_an_unused_entry_but_not_a_read_one() {
     let cache = cache_of(3, EvictionPolicy::Clock);
     request(&cache, 0..3);

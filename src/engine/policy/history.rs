@@ -18,8 +18,6 @@ const ENTRIES_PER_LANE: usize = if CHECKING { 8 } else { 4096 };
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
 const RECENT_TICKS: u16 = 2;
-/// How many entries each such ghost adds to its area's share.
-const NUDGE: i32 = 2;
 /// The hand's travel is noted in these parts of a lap.
 const LAP: u16 = 64;
 
@@ -158,8 +156,8 @@ impl History {
     fn judge_return(&self, slot: &AtomicU16, ghost: u16, local: &Local) -> bool {
         slot.store(0, Relaxed);
         let (area, toward) = match ghost & AREA_BIT {
-            0 => (Area::Probation, NUDGE),
-            _ => (Area::Main, -NUDGE),
+            0 => (Area::Probation, 1),
+            _ => (Area::Main, -1),
         };
         if self.stamps[area as usize].load(Relaxed).wrapping_sub(ghost) % TICKS < RECENT_TICKS {
             local.nudge.update(|nudge| nudge.saturating_add(toward));

@@ -25,11 +25,12 @@ pub(super) fn admit<K, V, A>(new: Entry<'_, K, V, A>, history: &History, local: 
     }
 }
 
-/// An entry that was read more than once outlasts the hand's next visit, which may come at once.
+/// Reads on probation count as one, or a flood that asks for each key several times in a row
+/// would outlast the others in the CLOCK.
 #[inline(always)]
 fn promote<K, V, A>(entry: Entry<'_, K, V, A>) {
     entry.area().store(MAIN, Relaxed);
-    entry.uses().store(entry.uses().load(Relaxed) / 2, Relaxed);
+    entry.uses().store(0, Relaxed);
 }
 
 impl<K, V, A> Engine<K, V, A> {
