@@ -12,7 +12,7 @@ use crate::workload::WORKLOADS;
 pub(crate) const USAGE: &str = "\
 Usage: cargo bench --bench compare -- [OPTIONS]
 
-Lists are separated by commas. With no options everything runs, which takes a quarter of an hour.
+Lists are separated by commas. With no options everything runs, which takes about 20 minutes.
 
   --sections LIST     throughput, ttl, quota, traces, memory, latency, stall, flood, growth; or
                       targets, which is the part of throughput that the targets name. A build with
@@ -22,7 +22,7 @@ Lists are separated by commas. With no options everything runs, which takes a qu
                       mutex, sharded, rains; and none, which is the harness alone
   --keys LIST         u64, string
   --threads LIST      default: 1 and 2, and also 16 on 95-5, aside and churn
-  --rounds N          default: 9; the slow sections take 3 at most
+  --rounds N          default: 9; ttl and quota take three times as many, the slow sections 3 at most
   --round-ms N        default: 70
   --shards N          for every sharded peer, instead of its own best number
   --traces DIR        a folder of *.txt or *.txt.gz, one key a line, for the traces section
@@ -34,6 +34,7 @@ Lists are separated by commas. With no options everything runs, which takes a qu
   --splice NAME       measure nothing; copy standard input to the block NAME of BENCHMARKS.md
 ";
 
+#[derive(Clone)]
 pub(crate) struct Options {
     sections: Filter,
     pub(crate) workloads: Filter,
@@ -124,6 +125,14 @@ impl Options {
         !self.sections.allows("throughput")
     }
 
+    /// For the cost of a feature, which is a small difference between two noisy speeds.
+    pub(crate) fn with_more_rounds(&self) -> Self {
+        Self {
+            rounds: 3 * self.rounds,
+            ..self.clone()
+        }
+    }
+
     /// Rounds for measurements that take seconds each.
     pub(crate) fn slow_rounds(&self) -> usize {
         self.rounds.min(3)
@@ -131,7 +140,7 @@ impl Options {
 }
 
 /// The names given to a flag. Without the flag, everything passes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Filter(Option<Vec<String>>);
 
 impl Filter {

@@ -43,6 +43,7 @@ pub(super) fn with_loose_quotas(entrant: &Entrant) -> Entrant {
 }
 
 pub(super) fn time_to_live(options: &Options, report: &mut Report) -> Result<(), String> {
+    let options = &options.with_more_rounds();
     let tables = ttl_tables::<Numbers>(options, report) + &ttl_tables::<Names>(options, report);
     if tables.is_empty() {
         return Ok(());
@@ -96,6 +97,7 @@ fn ttl_tables<K: Stream>(options: &Options, report: &mut Report) -> String {
 }
 
 pub(super) fn quotas(options: &Options, report: &mut Report) -> Result<(), String> {
+    let options = &options.with_more_rounds();
     let workload = Workload::named("aside");
     let Some(plain) = Entrant::ours_if_chosen(options, workload.capacity) else {
         return Ok(());
