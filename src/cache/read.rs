@@ -68,7 +68,19 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let found = self.find_fresh(guard, hash, key, access);
+        let (engine, is_read) = (&self.engine, access == Access::Read);
+        let found = loop {
+            let Some(entry) = find(guard, hash, key) else {
+                break None;
+            };
+            if engine.lifetimes.is_fresh(entry, || engine.now(), is_read) {
+                break entry.value().map(|value| (entry, value));
+            }
+            // An entry that was replaced in time, and has expired since, is no miss.
+            if entry.is_linked() {
+                break None;
+            }
+        };
         self.count(guard, found, access);
         found
     }
@@ -85,7 +97,7 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         }
     }
 
-    /// [`Self::find_fresh`], or `None` if that takes more than one look at one entry.
+    /// What [`Self::lookup_slowly`] finds, or `None` if that takes more than one look at one entry.
     #[inline(always)]
     fn find_quickly<'g, Q>(
         guard: &'g Guard<'_, K, V, A>,
@@ -109,34 +121,6 @@ impl<K, V, S, A> Inner<K, V, S, A> {
             }
         };
         (entry.key().borrow() == key).then_some(Some((entry, value)))
-    }
-
-    #[inline]
-    fn find_fresh<'g, Q>(
-        &self,
-        guard: &'g Guard<'_, K, V, A>,
-        hash: u32,
-        key: &Q,
-        access: Access,
-    ) -> Found<'g, K, V, A>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        let engine = &self.engine;
-        loop {
-            let entry = find(guard, hash, key)?;
-            if engine
-                .lifetimes
-                .is_fresh(entry, || engine.now(), access == Access::Read)
-            {
-                return Some((entry, entry.value()?));
-            }
-            // An entry that was replaced in time, and has expired since, is no miss.
-            if entry.is_linked() {
-                return None;
-            }
-        }
     }
 
     #[inline(always)]

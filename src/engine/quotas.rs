@@ -2,7 +2,6 @@
 
 use super::capacity::is_evictable;
 use super::ledger::{AccountRef, Books};
-
 use super::{Authority, Entry, Writer};
 use crate::raw::Queue;
 use crate::sync::Relaxed;

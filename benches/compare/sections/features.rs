@@ -7,7 +7,6 @@ use crate::contenders::{Ceilings, Entrant, MOKA, OURS};
 use crate::keys::{Names, Numbers, Stream};
 use crate::options::Options;
 use crate::report::Report;
-
 use crate::targets::{Against, Measure, speed_targets};
 use crate::workload::Workload;
 

@@ -6,7 +6,6 @@ use crate::engine::{Authority, Engine, Entry, Writer};
 use crate::raw::{HashRange, contain};
 use crate::sync::{Acquire, Release, SeqCst};
 use crate::types::{NEVER, RemovalCause};
-
 use std::sync::Arc;
 
 /// Every so many writes scan one chunk, if one is due.
