@@ -66,3 +66,17 @@ impl Tally {
         self.0.load(Relaxed)
     }
 }
+
+/// A flag that one thread sets and any thread reads. `Relaxed`: a stale reading does no harm.
+#[derive(Default)]
+pub(crate) struct Hint(std::sync::atomic::AtomicBool);
+
+impl Hint {
+    pub(crate) fn set(&self, flag: bool) {
+        self.0.store(flag, Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}

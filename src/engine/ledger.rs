@@ -146,6 +146,18 @@ impl<K, V, A> Ledger<K, V, A> {
         self.accounts.enter().leave().collect();
     }
 
+    /// Whether closed accounts have reached the backlog's bound, and a reader still holds them there.
+    #[inline]
+    pub(super) fn backlog_is_stuck(&self) -> bool {
+        self.accounts.backlog_looks_full() && !self.relieve_backlog()
+    }
+
+    #[cold]
+    fn relieve_backlog(&self) -> bool {
+        self.accounts.enter().leave().collect_all();
+        !self.accounts.backlog_is_full()
+    }
+
     #[cfg(rainbarrel_check)]
     pub(super) fn validate_map(&self) {
         let linked = self.accounts.validate() as i64;

@@ -92,6 +92,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         [load, old_load]: [Load; 2],
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
+        // Even an insert that is refused later on can leave a closed account.
+        if ledger.is_some_and(Ledger::backlog_is_stuck) {
+            return Commit::Refused(draft, Refusal::ReclaimBacklog);
+        }
         let capacity = &self.engine.capacity;
         let old = spot.entry().filter(|old| !old.is_vacant());
         if old.is_none() {

@@ -54,6 +54,8 @@ pub(super) struct Bin<T: Schema> {
     /// The rest is the owner's alone. `unsealed` is full after this many pushes, unless it was taken.
     pub(super) full_at: Cell<u64>,
     pub(super) weight_at_seal: Cell<u64>,
+    /// Batches sealed since the owner last tried to free any.
+    pub(super) newly_sealed: Cell<usize>,
     pub(super) spare: Cell<Vec<Retired<T>>>,
     pub(super) due: Cell<bool>,
     /// Enough has been retired since ripe nodes were last dropped.
@@ -74,6 +76,7 @@ impl<T: Schema> Bin<T> {
             extra_weight: Tally::default(),
             full_at: Cell::new(batch as u64),
             weight_at_seal: Cell::new(0),
+            newly_sealed: Cell::new(0),
             spare: Cell::default(),
             due: Cell::new(false),
             owes_drops: Cell::new(false),

@@ -12,8 +12,10 @@ use std::ptr;
 
 /// How many batches wait for an idle thread before a barrier is spent on it.
 const PATIENCE: usize = if CHECKING { 0 } else { 4 };
-/// How many batches one write frees at most, which bounds its latency.
-const BATCHES_PER_WRITE: usize = 3;
+/// A longer queue is taken over by the next thread that frees, since its owner may not come to it.
+const LONG_QUEUE: usize = if CHECKING { 2 } else { 2 * PATIENCE };
+/// How many batches a write frees beyond those that it has filled, which bounds its latency.
+const EXTRA_BATCHES: usize = 2;
 /// Ripe nodes with destructors are dropped this many at a time, as others are retired. What they
 /// free then fits the allocator's per-thread cache, and serves the caller's next keys and values.
 const DROPS_PER_WRITE: usize = if CHECKING { 1 } else { 4 };
@@ -23,6 +25,12 @@ impl<T: Schema> Seat<T> {
     pub(super) fn make_due(&self) {
         self.bin.due.set(true);
         self.has_chores.set(true);
+    }
+
+    /// For the seat's own thread.
+    fn put_queue(&self, queue: Batches<T>) {
+        self.has_long_queue.set(queue.len() > LONG_QUEUE);
+        self.bin.put_sealed(queue);
     }
 
     /// For the seat's own thread, outside a guard.
@@ -120,6 +128,7 @@ impl<T: Schema> Map<T> {
     fn seal_own(&self, seat: &Seat<T>) -> Batches<T> {
         let mut queue = seat.bin.take_sealed().unwrap_or_default();
         self.seal(&seat.bin, seat.bin.spare.take(), &mut queue);
+        seat.bin.newly_sealed.update(|batches| batches + 1);
         let ring = &seat.bin.unsealed;
         seat.bin.full_at.set(ring.pushed() + ring.capacity() as u64);
         seat.bin.weight_at_seal.set(seat.bin.retired_weight());
@@ -169,7 +178,7 @@ impl<T: Schema> Map<T> {
 
     #[cold]
     fn make_room(&self, seat: &Seat<T>) {
-        seat.bin.put_sealed(self.seal_own(seat));
+        seat.put_queue(self.seal_own(seat));
     }
 
     /// Frees what can be freed, for the calling thread's `seat`. Returns whether anything was.
@@ -183,23 +192,22 @@ impl<T: Schema> Map<T> {
         let mut queue = self.seal_own(seat);
         let is_abandoned =
             |other: &&Seat<T>| effort == Effort::Thorough || other.presence.is_asleep();
-        for other in self
-            .seats
-            .iter()
-            .filter(|&other| !ptr::eq(other, seat))
-            .filter(is_abandoned)
-        {
+        for other in self.seats.iter().filter(|&other| !ptr::eq(other, seat)) {
+            let abandoned = is_abandoned(&other);
             // `Relaxed`: only spares the swap.
-            if !other.bin.sealed.load(Relaxed).is_null()
+            if (abandoned || other.has_long_queue.get())
+                && !other.bin.sealed.load(Relaxed).is_null()
                 && let Some(theirs) = other.bin.take_sealed()
             {
                 merge(&mut queue, theirs);
             }
-            self.seal(&other.bin, Vec::new(), &mut queue);
+            if abandoned {
+                self.seal(&other.bin, Vec::new(), &mut queue);
+            }
         }
         let ripe = self.take_ripe(seat, &mut queue, effort);
         // No user code runs while the queue is out of the others' reach.
-        seat.bin.put_sealed(queue);
+        seat.put_queue(queue);
         let mut freed_any = !ripe.is_empty();
         for batch in ripe {
             // SAFETY: the horizon has passed the batch, and we hold it alone.
@@ -224,10 +232,13 @@ impl<T: Schema> Map<T> {
                 .filter(|&other| !(outside_guards && ptr::eq(other, seat)));
             seats.map(|other| &other.presence)
         };
+        let share = seat.bin.newly_sealed.take() + EXTRA_BATCHES;
         let Some(oldest) = queue.front().map(|batch| batch.serial) else {
             return Vec::new();
         };
-        self.epochs.advance(oldest);
+        // The epoch keeps up with a growing queue, so a thread that moves on lets go of most of it.
+        let recent = queue.len().saturating_sub(LONG_QUEUE);
+        self.epochs.advance(queue[recent].serial);
         let mut horizon = self.epochs.horizon(readers);
         if effort == Effort::Routine {
             if horizon < oldest && queue.len() > PATIENCE {
@@ -236,7 +247,7 @@ impl<T: Schema> Map<T> {
             }
             let ripe = queue
                 .iter()
-                .take(BATCHES_PER_WRITE)
+                .take(share)
                 .take_while(|batch| batch.serial <= horizon);
             let count = ripe.count();
             return queue.drain(..count).collect();

@@ -9,7 +9,7 @@ use super::node::Node;
 use super::pool::Pool;
 use super::retired::Retired;
 use super::thread_id::ThreadId;
-use crate::sync::{Acquire, AtomicPtr, CHECKING, Relaxed, SeqCst};
+use crate::sync::{Acquire, AtomicPtr, CHECKING, Hint, Relaxed, SeqCst};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ptr::NonNull;
@@ -27,13 +27,15 @@ fn paged(id: ThreadId) -> (usize, usize) {
 
 type Removal<T> = (NonNull<Node<T>>, <T as Schema>::Cause);
 
-/// Other threads touch only `presence`, `shared`, `bin`'s atomics and `older`. Aligned so that
-/// no two seats share a cache line.
+/// Other threads touch only `presence`, `has_long_queue`, `shared`, `bin`'s atomics and `older`.
+/// Aligned so that no two seats share a cache line.
 #[repr(C, align(128))]
 pub(super) struct Seat<T: Schema> {
     pub(super) presence: Presence,
     /// Set when the bin falls due or a node is set aside for the listener.
     pub(super) has_chores: Cell<bool>,
+    /// Kept beside `presence`, which threads that free read anyway.
+    pub(super) has_long_queue: Hint,
     pub(super) shared: T::Shared,
     pub(super) private: T::Private,
     pub(super) pool: Pool<T>,
@@ -95,6 +97,7 @@ impl<T: Schema> Seats<T> {
         let seat = Box::into_raw(Box::new(Seat {
             presence: Presence::new(),
             has_chores: Cell::new(false),
+            has_long_queue: Hint::default(),
             shared: T::Shared::default(),
             private: T::Private::default(),
             pool: Pool::new(&self.depot, 2 * batch),

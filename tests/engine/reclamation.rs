@@ -2,7 +2,8 @@
 
 use crate::support::*;
 use rainbarrel::RemovalCause::{Expired, Explicit, Replaced, Size};
-use rainbarrel::{Cache, ManualClock, Op, Outcome, Refusal};
+use rainbarrel::{Cache, ManualClock, Op, Outcome, OverCeiling, Quota, Refusal};
+use std::sync::mpsc::channel;
 use std::sync::{Arc, Barrier};
 use std::thread;
 
@@ -89,7 +90,7 @@ fn under_contention_each_stored_value_leaves_once_and_is_dropped_once() {
 
 /// Runs `work` on another thread, and `check` while that thread lives on, idle.
 fn while_idle_after(work: impl FnOnce() + Send, check: impl FnOnce()) {
-    let (done, finish) = (&Barrier::new(2), std::sync::mpsc::channel::<()>());
+    let (done, finish) = (&Barrier::new(2), channel::<()>());
     thread::scope(|scope| {
         let _finish = finish.0;
         scope.spawn(move || {
@@ -223,4 +224,101 @@ fn the_default_bound_rides_out_a_long_pause() {
     let cache = Cache::new(10);
     let _view = cache.view();
     assert!((0..100_000).all(|_| cache.insert(1, ()).is_stored()));
+}
+
+/// Runs `work` while another thread, which begins with `first`, stays busy: it reads the cache
+/// each time that `work` calls its argument.
+fn beside_a_reader<V: Send + Sync>(
+    cache: &Cache<u64, V>,
+    first: impl FnOnce() + Send,
+    work: impl FnOnce(&dyn Fn()),
+) {
+    let ((ask, asked), (answer, answered)) = (channel(), channel());
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            first();
+            for () in asked {
+                answer.send(cache.contains_key(&0)).unwrap();
+            }
+        });
+        let read = move || {
+            ask.send(()).unwrap();
+            answered.recv().unwrap();
+        };
+        read();
+        work(&read);
+    });
+}
+
+#[test]
+fn writes_free_the_backlog_of_a_thread_that_now_only_reads() {
+    let cache = Cache::new(100);
+    let pile_up = || {
+        let _view = cache.view();
+        (0..10_000).for_each(|_| _ = cache.insert(1, ()));
+    };
+    beside_a_reader(&cache, pile_up, |read| {
+        assert!(cache.stats().reclaim_backlog > 9_000);
+        for _ in 0..10_000 {
+            cache.insert(1, ());
+            read();
+        }
+        let waiting = cache.stats().reclaim_backlog;
+        assert!(waiting < 500, "{waiting}");
+    });
+}
+
+#[test]
+fn a_write_that_evicts_many_frees_as_many() {
+    let cache = Cache::builder()
+        .max_capacity(5_000)
+        .weigher(|_, &weight| weight)
+        .build();
+    for _ in 0..10 {
+        (1..=5_000).for_each(|key| _ = cache.insert(key, 1));
+        assert!(cache.insert(0, 5_000).is_stored() && cache.invalidate(&0));
+        let waiting = cache.stats().reclaim_backlog;
+        assert!(waiting < 2_500, "{waiting}");
+    }
+}
+
+#[test]
+fn a_refreshed_view_holds_back_little_from_before() {
+    let cache = Cache::new(100);
+    let overwrite = |times| on_threads(1, |_| (0..times).for_each(|_| _ = cache.insert(1, ())));
+    let mut view = cache.view();
+    overwrite(10_000);
+    view.refresh();
+    overwrite(6_000);
+    let waiting = cache.stats().reclaim_backlog;
+    assert!((6_000..6_500).contains(&waiting), "{waiting}");
+}
+
+#[test]
+fn the_bound_covers_the_accounts_that_refused_inserts_leave() {
+    let (alive, gate) = (Arc::new(()), Arc::new(Barrier::new(2)));
+    let (token, pause) = (Arc::clone(&alive), Arc::clone(&gate));
+    let cache = Cache::builder()
+        .weigher(|_, _| 2)
+        .authority(move |&key: &u64, _| {
+            if key == 0 {
+                pause.wait();
+                pause.wait();
+            }
+            (key, Arc::clone(&token))
+        })
+        .default_quota(Quota::new().ceiling(1, OverCeiling::Refuse))
+        .max_reclaim_backlog(1_000)
+        .build();
+    let (last, kept) = thread::scope(|scope| {
+        scope.spawn(|| cache.insert(0, ()));
+        gate.wait();
+        (1..5_000).for_each(|key| _ = cache.insert(key, ()));
+        let seen = (cache.insert(1, ()), Arc::strong_count(&alive));
+        gate.wait();
+        seen
+    });
+    assert!(kept < 1_200, "{kept}");
+    assert_eq!(last, Outcome::Refused(Refusal::ReclaimBacklog));
+    assert_eq!(cache.insert(1, ()), Outcome::Refused(Refusal::OverCeiling));
 }
