@@ -12,7 +12,7 @@ use std::ptr;
 
 /// How many batches wait for an idle thread before a barrier is spent on it.
 const PATIENCE: usize = if CHECKING { 0 } else { 4 };
-/// A longer queue is taken over by the next thread that frees, since its owner may not come to it.
+/// A longer queue is taken over by a thread that has none, since its owner may have stopped writing.
 const LONG_QUEUE: usize = if CHECKING { 2 } else { 2 * PATIENCE };
 /// How many batches a write frees beyond those that it has filled, which bounds its latency.
 const EXTRA_BATCHES: usize = 2;
@@ -195,7 +195,7 @@ impl<T: Schema> Map<T> {
         for other in self.seats.iter().filter(|&other| !ptr::eq(other, seat)) {
             let abandoned = is_abandoned(&other);
             // `Relaxed`: only spares the swap.
-            if (abandoned || other.has_long_queue.get())
+            if (abandoned || (queue.len() <= LONG_QUEUE && other.has_long_queue.get()))
                 && !other.bin.sealed.load(Relaxed).is_null()
                 && let Some(theirs) = other.bin.take_sealed()
             {
