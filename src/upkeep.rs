@@ -97,6 +97,7 @@ impl Bell {
         self.ring();
     }
 
+    #[inline]
     pub(crate) fn ring(&self) {
         // Pairs with the fence in `Charge::run`: either that pass sees this write's garbage, or
         // this sees that the pass has begun.

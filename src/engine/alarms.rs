@@ -13,6 +13,8 @@ use crate::types::{Alarm, AlarmKind, Outcome, OverCeiling, Refusal, nanos};
 const LOGGED_PER_WINDOW: u64 = 32;
 const LOG_WINDOW_NANOS: i64 = 10_000_000_000;
 
+const WATCHED: i64 = 2;
+
 /// Whether a condition holds, in the low bit, under the sequence number of the last change.
 #[derive(Default)]
 pub(super) struct Latch(AtomicU64);
@@ -38,7 +40,8 @@ impl Latch {
 }
 
 pub(super) struct Alarms<A> {
-    /// Above zero while writes must look at the alarms, or have other chores every time.
+    /// Not zero while writes must look at the alarms, or have other chores every time. It is
+    /// `WATCHED` for each alarm that is up and that any write may end, plus 1 for a standing reason.
     attention: AtomicI64,
     callback: Option<AlarmFn<A>>,
     sequence: AtomicU64,
@@ -79,6 +82,12 @@ impl<A> Alarms<A> {
     #[inline]
     pub(super) fn need_attention(&self) -> bool {
         self.attention.load(SeqCst) != 0
+    }
+
+    /// Whether even a write that changes no count must look at the alarms.
+    #[inline]
+    pub(super) fn any_is_watched(&self) -> bool {
+        self.attention.load(SeqCst) & -WATCHED != 0
     }
 
     /// Whether an alarm is up that only the passing of time ends.
@@ -152,7 +161,7 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
             self.engine
                 .alarms
                 .attention
-                .fetch_add(if raised { 1 } else { -1 }, SeqCst);
+                .fetch_add(if raised { WATCHED } else { -WATCHED }, SeqCst);
         }
     }
 
@@ -246,6 +255,7 @@ impl<K, V, A: Authority> Writer<'_, K, V, A> {
     fn review_busy_account(&self, account: AccountRef<'_, A>, pressed: bool) {
         let quota = account.quota();
         if pressed && account.weight() > 0 {
+            // A flood comes here on every insert, so spare it the call.
             if !account.alarm.is_raised() {
                 self.flip(&account.alarm, true, || describe_account(account));
             }

@@ -20,17 +20,38 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     pub(crate) fn insert(&self, hash: u32, key: K, value: V, options: EntryOptions) -> Outcome {
         let is_simple =
             self.inserts_simply && options.weight.is_none() && options.pinned != Some(true);
-        if is_simple && !self.map.backlog_looks_full() && !self.alarms.need_attention() {
+        if is_simple && !self.map.backlog_looks_full() {
             let lifetime = options
                 .lifetime
                 .unwrap_or(Lifetime::For(self.lifetimes.time_to_live));
-            return if lifetime == Lifetime::For(NEVER) && !self.expiry.is_in_use() {
-                self.insert_steadily(hash, key, value, None)
-            } else {
-                self.insert_timed(hash, key, value, lifetime)
-            };
+            if !self.alarms.need_attention() {
+                return self.insert_simply(hash, key, value, lifetime);
+            }
+            if !self.alarms.any_is_watched() {
+                return self.insert_and_ring(hash, key, value, lifetime);
+            }
         }
+        // A copy made here keeps the options out of memory on the paths above.
         self.insert_generally(hash, key, value, EntryOptions { ..options }, None)
+    }
+
+    #[inline(always)]
+    fn insert_simply(&self, hash: u32, key: K, value: V, lifetime: Lifetime) -> Outcome {
+        if lifetime == Lifetime::For(NEVER) && !self.expiry.is_in_use() {
+            self.insert_steadily(hash, key, value, None)
+        } else {
+            self.insert_timed(hash, key, value, lifetime)
+        }
+    }
+
+    /// For a cache with upkeep or a fullness alarm. The alarm needs no look while no count changes.
+    #[inline(never)]
+    fn insert_and_ring(&self, hash: u32, key: K, value: V, lifetime: Lifetime) -> Outcome {
+        let outcome = self.insert_simply(hash, key, value, lifetime);
+        if let Some(bell) = &self.bell {
+            bell.ring();
+        }
+        outcome
     }
 
     #[inline(never)]

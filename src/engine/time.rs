@@ -31,6 +31,7 @@ impl Time {
     }
 
     /// The time, if reading it takes no call.
+    /// Only for asking whether a deadline is still ahead, which needs no clamp.
     #[inline(always)]
     pub(super) fn now_inline(&self) -> Option<i64> {
         match self {

@@ -104,22 +104,17 @@ impl<T: Schema> Map<T> {
 
     #[inline(always)]
     pub(crate) fn prefetch_node_to_write(&self, hash: u32) {
+        // `Relaxed`: the word is only used as a hint, whatever it holds.
         super::prefetch_to_write(self.buckets.of(hash).load(Relaxed));
     }
 
-    /// Starts loading the first node of a bucket, which should itself have been prefetched.
-    #[inline(always)]
-    pub(crate) fn prefetch_node(&self, hash: u32) {
-        // `Relaxed`: the word is only used as a hint, whatever it holds.
-        super::prefetch(self.buckets.of(hash).load(Relaxed));
-    }
-
-    /// Does both for every bucket of `range`.
+    /// Starts loading the first node of every bucket of `range`.
     pub(crate) fn prefetch_range(&self, range: HashRange) {
         let stride = 1 << (32 - self.depth());
         let mut position = range.start;
         while position < range.end {
-            self.prefetch_node(position as u32);
+            // `Relaxed`: as above.
+            super::prefetch(self.buckets.of(position as u32).load(Relaxed));
             position += stride;
         }
     }
@@ -161,7 +156,6 @@ impl<T: Schema> Guard<'_, T> {
     #[cold]
     pub(crate) fn grow(&self, entries: u64) -> Option<(u32, HashRange)> {
         let map = self.map;
-
         let added_by = |depth: u32| (1u64 << depth) / 2;
         // `AcqRel` on this word passes on the allocation of each depth to those who build it.
         let mut seen = map.growth.load(Acquire);

@@ -3,7 +3,7 @@
 use crate::support::*;
 use rainbarrel::AlarmKind::{self, FullOfPins, Fullness, OverCeiling, ReclaimBacklog, Refusing};
 use rainbarrel::OverCeiling::{EvictOwn, Refuse, Report};
-use rainbarrel::{Alarm, CacheBuilder, ManualClock, Quota, Timestamp};
+use rainbarrel::{Alarm, Cache, CacheBuilder, EntryOptions, ManualClock, Quota, Timestamp};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -233,4 +233,29 @@ fn a_high_backlog_is_announced_before_inserts_are_refused() {
     assert_eq!(watched.insert(700..2_000), NOTHING);
     drop(view);
     assert_eq!(watched.wait(Duration::ZERO), CLEARED);
+}
+
+#[test]
+fn inserts_with_no_weigher_or_authority_raise_and_end_alarms_too() {
+    let (clock, alarms) = (ManualClock::new(), Log::new());
+    let log = alarms.clone();
+    let cache = Cache::builder()
+        .max_capacity(100)
+        .fullness_alarm(99, 10)
+        .clock(clock.clone())
+        .on_alarm(move |alarm| log.push((alarm.kind.clone(), alarm.raised)))
+        .build();
+    let insert = |keys: Range<u64>| {
+        keys.for_each(|key| _ = cache.insert(key, ()));
+        alarms.take()
+    };
+    assert_eq!(insert(0..99), []);
+    assert_eq!(insert(99..100), [(Fullness, true)]);
+    assert_eq!(insert(0..1_000), []);
+
+    cache.insert_with(0, (), EntryOptions::new().weight(101));
+    assert_eq!(alarms.take(), [(Refusing, true)]);
+    assert_eq!(insert(1..2), []);
+    clock.advance(secs(1));
+    assert_eq!(insert(1..2), [(Refusing, false)]);
 }

@@ -56,6 +56,20 @@ fn removed_values_are_freed_also_after_a_view_was_in_the_way() {
 }
 
 #[test]
+fn an_overwrite_alone_brings_a_pass() {
+    let drops = Counter::default();
+    let cache = Cache::builder()
+        .upkeep(&Upkeep::spawn_thread().unwrap())
+        .build();
+    cache.insert(0, Mortal::new(&drops));
+    for round in 1..=2 {
+        thread::sleep(5 * SOON);
+        cache.insert(0, Mortal::new(&drops));
+        wait_until("the old value is dropped", || drops.get() == round);
+    }
+}
+
+#[test]
 fn it_follows_a_clock_of_the_users_and_survives_a_panicking_listener() {
     let clock = ManualClock::new();
     let cache = Cache::builder()
