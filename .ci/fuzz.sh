@@ -30,6 +30,15 @@ out=${CARGO_TARGET_DIR:-target}/fuzz
 RUSTFLAGS=$flags "${cargo[@]}" build --manifest-path fuzz/Cargo.toml \
   --target "$host" --target-dir "$out" "${targets[@]/#/--bin=}"
 
+# Real blocks, each in a store request and in a lookup response.
+mkdir -p fuzz/corpus/namecache_wire
+for block in tests/namecache/fixtures/*.block; do
+  for type in 432 433; do
+    header=$(printf '%04x%04x%024x' $(($(wc -c <"$block") + 16)) "$type" 0 | sed 's/../\\x&/g')
+    printf '%b' "$header" | cat - "$block" >"fuzz/corpus/namecache_wire/$type-${block##*/}"
+  done
+done
+
 for target in "${targets[@]}"; do
   mkdir -p "fuzz/corpus/$target" "fuzz/artifacts/$target"
   log=$out/$target.log

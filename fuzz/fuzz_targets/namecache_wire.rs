@@ -5,6 +5,12 @@
 use libfuzzer_sys::fuzz_target;
 use rainbarrel::namecache::wire::{self, Request, Response};
 
+/// The corpus is seeded with these. A valid signature on any other block is a forgery.
+const SIGNED: [&[u8]; 2] = [
+    include_bytes!("../../tests/namecache/fixtures/pkey.block"),
+    include_bytes!("../../tests/namecache/fixtures/edkey.block"),
+];
+
 /// A message's own expiry field is not kept, as only the block's counts.
 fn assert_same_but_for_expiry(written: &[u8], message: &[u8]) {
     assert_eq!(
@@ -30,8 +36,10 @@ fn requests(mut stream: &[u8]) {
             } => {
                 wire::write_store(&mut written, id, &block);
                 assert_same_but_for_expiry(&written, message);
-                // Unless the corpus was seeded with real blocks, a valid signature is a forgery.
-                assert!(!block.has_valid_signature());
+                assert_eq!(
+                    block.has_valid_signature(),
+                    SIGNED.contains(&block.as_bytes())
+                );
             }
             _ => {}
         }
