@@ -192,7 +192,8 @@ impl<K, V, A> CacheBuilder<K, V, A> {
     /// Bounds the number of removed entries that wait to be freed; the default is 2^24.
     ///
     /// They pile up only while a thread is stopped inside a call or keeps a [`View`](crate::View)
-    /// open. At the bound nobody waits: inserts are refused, and all else goes on.
+    /// open. At the bound nobody waits: inserts are refused, and all else goes on. The records of
+    /// authorities that have left are counted apart, against the same bound.
     pub fn max_reclaim_backlog(mut self, entries: u64) -> Self {
         self.settings.general.max_backlog = entries;
         self
