@@ -13,6 +13,7 @@ use crate::types::{Alarm, AlarmKind, Outcome, OverCeiling, Refusal, nanos};
 const LOGGED_PER_WINDOW: u64 = 32;
 const LOG_WINDOW_NANOS: i64 = 10_000_000_000;
 
+/// What an alarm that any write may end adds to [`Alarms::attention`] while it is up.
 const WATCHED: i64 = 2;
 
 /// Whether a condition holds, in the low bit, under the sequence number of the last change.
@@ -40,8 +41,8 @@ impl Latch {
 }
 
 pub(super) struct Alarms<A> {
-    /// Not zero while writes must look at the alarms, or have other chores every time. It is
-    /// `WATCHED` for each alarm that is up and that any write may end, plus 1 for a standing reason.
+    /// Not zero while writes must look at the alarms, or have other chores every time. The low bit
+    /// stays set in a cache with upkeep or a fullness alarm.
     attention: AtomicI64,
     callback: Option<AlarmFn<A>>,
     sequence: AtomicU64,

@@ -31,8 +31,7 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
                 return self.insert_and_ring(hash, key, value, lifetime);
             }
         }
-        // A copy made here keeps the options out of memory on the paths above.
-        self.insert_generally(hash, key, value, EntryOptions { ..options }, None)
+        self.insert_generally(hash, key, value, options, None)
     }
 
     #[inline(always)]
