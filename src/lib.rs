@@ -33,7 +33,8 @@
 //! |---|---|
 //! | `metrics` | Statistics through the `metrics` facade |
 //! | `tokio` | [`Upkeep`] as a tokio task |
-//! | `tls` | A pool of TLS connections, and rustls session stores |
+//! | `tls-no-provider` | A pool of TLS connections, and rustls session stores |
+//! | `tls` | The same, with *ring* as rustls's crypto provider |
 //! | `rains` | The caches of the RAINS name service |
 //! | `namecache` | GNUnet's NAMECACHE: wire format, client, service and stores |
 //! | `cli` | The `rainbarrel` and `rainbarrel-namecache` programs |
@@ -46,13 +47,13 @@ mod doctests;
 mod engine;
 #[cfg(feature = "namecache")]
 pub mod namecache;
-#[cfg(any(feature = "rains", feature = "tls"))]
+#[cfg(any(feature = "rains", feature = "tls-no-provider"))]
 mod peers;
 #[cfg(feature = "rains")]
 pub mod rains;
 mod raw;
 mod sync;
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 pub mod tls;
 mod types;
 mod upkeep;

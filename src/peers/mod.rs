@@ -10,7 +10,10 @@
 
 #![forbid(unsafe_code)]
 // Each of the two features uses only part of this module.
-#![cfg_attr(not(all(feature = "rains", feature = "tls")), allow(dead_code))]
+#![cfg_attr(
+    not(all(feature = "rains", feature = "tls-no-provider")),
+    allow(dead_code)
+)]
 
 mod group;
 

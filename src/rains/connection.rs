@@ -7,7 +7,7 @@ use super::{CapabilityList, Inserted, Peer, Refusal};
 use crate::Outcome;
 use crate::peers::{Link, LinkId, PeerTable};
 
-/// What the [`ConnectionCache`] needs of a connection, over any transport. With the `tls`
+/// What the [`ConnectionCache`] needs of a connection, over any transport. With either TLS
 /// feature, the pool's connections implement it.
 pub trait Connection: Send + Sync + 'static {
     /// The other end. It must not change.
@@ -23,7 +23,7 @@ pub trait Connection: Send + Sync + 'static {
     fn close(&self);
 }
 
-#[cfg(feature = "tls")]
+#[cfg(feature = "tls-no-provider")]
 impl Connection for crate::tls::Connection {
     fn peer(&self) -> Peer {
         Peer::tls(self.peer_addr())

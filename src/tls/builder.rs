@@ -10,8 +10,12 @@ use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 
 use super::dial::{Backoff, Dialer};
 use super::driver::Timeouts;
+use super::provider::default_provider;
 use super::{ClientSessions, Endpoint, Error, Pool};
 use crate::MonotonicClock;
+
+const NO_PROVIDER: &str = "rustls has no crypto provider: call CryptoProvider::install_default \
+    first, or pass one to PoolBuilder::crypto_provider";
 
 /// Makes a [`Pool`]. No setting turns off the verification of certificates.
 #[derive(Clone, Debug)]
@@ -149,8 +153,8 @@ impl PoolBuilder {
         self
     }
 
-    /// The cryptography that dials use. Default: the provider installed for the process, or else
-    /// *ring*, which has no post-quantum key exchange.
+    /// The cryptography that dials use. Default: the provider installed for the process, or else,
+    /// with the `tls` feature, *ring*, which has no post-quantum key exchange.
     pub fn crypto_provider(mut self, provider: Arc<CryptoProvider>) -> Self {
         self.provider = Some(provider);
         self
@@ -159,23 +163,13 @@ impl PoolBuilder {
     /// Makes the pool. This needs no runtime and starts nothing.
     ///
     /// # Errors
-    /// If a limit or a timeout is zero, the back-off's delays are in the wrong order, or the
-    /// provider supports none of the protocol versions.
+    /// If a limit or a timeout is zero, the back-off's delays are in the wrong order, there are
+    /// roots but no crypto provider, or the provider supports none of the protocol versions.
     pub fn build(self) -> Result<Pool, Error> {
         self.validate()?;
         let max_connections = self.limits.max_connections;
-        let provider = self.provider.unwrap_or_else(default_provider);
-        let can_verify = !self.roots.is_empty();
-        let mut config = ClientConfig::builder_with_provider(provider)
-            .with_protocol_versions(&self.versions)
-            .map_err(Error::Tls)?
-            .with_root_certificates(self.roots)
-            .with_no_client_auth();
-        config.resumption = self
-            .resumption
-            .unwrap_or_else(|| Resumption::store(ClientSessions::new(max_connections)));
         let dialer = Dialer {
-            config: can_verify.then_some(config),
+            config: self.dial_config()?,
             connect_timeout: self.connect_timeout,
             handshake_timeout: self.handshake_timeout,
             backoff: Backoff::new(
@@ -186,6 +180,26 @@ impl PoolBuilder {
             ),
         };
         Ok(Pool::new(self.limits, dialer))
+    }
+
+    /// `None` for a pool that can only accept.
+    fn dial_config(&self) -> Result<Option<ClientConfig>, Error> {
+        let can_verify = !self.roots.is_empty();
+        let provider = match self.provider.clone().or_else(default_provider) {
+            Some(provider) => provider,
+            None if can_verify => return Err(Error::Config(NO_PROVIDER)),
+            None => return Ok(None),
+        };
+        let mut config = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&self.versions)
+            .map_err(Error::Tls)?
+            .with_root_certificates(Arc::clone(&self.roots))
+            .with_no_client_auth();
+        config.resumption = self
+            .resumption
+            .clone()
+            .unwrap_or_else(|| Resumption::store(ClientSessions::new(self.limits.max_connections)));
+        Ok(can_verify.then_some(config))
     }
 
     fn validate(&self) -> Result<(), Error> {
@@ -226,13 +240,4 @@ impl PoolBuilder {
             None => Ok(()),
         }
     }
-}
-
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but is quick to build"
-)]
-pub(super) fn default_provider() -> Arc<CryptoProvider> {
-    let installed = CryptoProvider::get_default().cloned();
-    installed.unwrap_or_else(|| Arc::new(rustls::crypto::ring::default_provider()))
 }

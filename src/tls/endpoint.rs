@@ -9,7 +9,10 @@ use rustls::client::ResolvesClientCert;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
-use super::builder::default_provider;
+use super::provider::default_provider;
+
+const NO_PROVIDER: &str = "rustls has no crypto provider: call CryptoProvider::install_default \
+    first, or make the identity from a CertifiedKey";
 
 /// A peer to dial. Callers share a connection only if their endpoints agree in address, server
 /// name, ALPN list and client identity.
@@ -91,12 +94,15 @@ impl ClientIdentity {
     /// Loads a chain, the client's own certificate first, and its private key.
     ///
     /// # Errors
-    /// If the chain is empty, or the key is unreadable or belongs to another certificate.
+    /// If the chain is empty, the key is unreadable or belongs to another certificate, or there
+    /// is no default crypto provider to load it with.
     pub fn new(
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Result<Self, rustls::Error> {
-        CertifiedKey::from_der(chain, key, &default_provider()).map(Self::from)
+        let provider =
+            default_provider().ok_or_else(|| rustls::Error::General(NO_PROVIDER.to_owned()))?;
+        CertifiedKey::from_der(chain, key, &provider).map(Self::from)
     }
 
     pub(super) fn resolver(&self) -> Arc<dyn ResolvesClientCert> {

@@ -8,6 +8,7 @@ mod driver;
 mod endpoint;
 mod error;
 mod pool;
+mod provider;
 mod reader;
 mod sessions;
 mod socket;
