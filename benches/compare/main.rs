@@ -3,13 +3,15 @@
 mod contenders;
 mod heap;
 mod isolate;
-mod keys;
 mod options;
 mod report;
 mod rounds;
 mod sections;
 mod targets;
-mod workload;
+mod timing;
+#[allow(dead_code, reason = "the deployed workloads are not timed yet")]
+#[path = "../workloads/mod.rs"]
+mod workloads;
 
 use std::process::ExitCode;
 use std::time::Instant;
@@ -50,8 +52,4 @@ fn run(options: &Options) -> Result<(), String> {
     }
     report.print_targets();
     Ok(())
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }

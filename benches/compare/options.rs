@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::contenders::Entrant;
 use crate::isolate::Limits;
 use crate::sections::SECTIONS;
-use crate::workload::WORKLOADS;
+use crate::workloads::bare::WORKLOADS;
 
 pub(crate) const USAGE: &str = "\
 Usage: cargo bench --bench compare -- [OPTIONS]

@@ -8,8 +8,8 @@ use crossbeam_utils::CachePadded;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
-use super::{Contender, Hasher, Settings, hasher};
-use crate::keys::Types;
+use crate::workloads::keys::Types;
+use crate::workloads::{Contender, Hasher, Settings};
 
 pub(super) struct OneMutex<K: Types>(Mutex<LruCache<K::Key, K::Value, Hasher>>);
 
@@ -17,11 +17,11 @@ impl<K: Types> Contender<K> for OneMutex<K> {
     fn build(settings: &Settings) -> Self {
         let capacity = NonZeroUsize::new(settings.capacity).expect("a capacity");
         let list = if settings.start_small {
-            let mut list = LruCache::unbounded_with_hasher(hasher());
+            let mut list = LruCache::unbounded_with_hasher(settings.hasher());
             list.resize(capacity);
             list
         } else {
-            LruCache::with_hasher(capacity, hasher())
+            LruCache::with_hasher(capacity, settings.hasher())
         };
         OneMutex(Mutex::new(list))
     }
@@ -62,7 +62,7 @@ impl<K: Types> Contender<K> for Sharded<K> {
         let shards = (0..count).map(|_| OneMutex::build(&share).into()).collect();
         Sharded {
             shards,
-            hasher: hasher(),
+            hasher: settings.hasher(),
         }
     }
 
@@ -94,10 +94,10 @@ pub(super) struct FourLocks<K: Types> {
 impl<K: Types> Contender<K> for FourLocks<K> {
     fn build(settings: &Settings) -> Self {
         FourLocks {
-            names: RwLock::new(LruCache::unbounded_with_hasher(hasher())),
+            names: RwLock::new(LruCache::unbounded_with_hasher(settings.hasher())),
             count: Mutex::new(0),
             capacity: settings.capacity,
-            hasher: hasher(),
+            hasher: settings.hasher(),
         }
     }
 

@@ -2,18 +2,13 @@
 
 #[cfg(not(rainbarrel_lean))]
 mod locked;
-mod ours;
 #[cfg(not(rainbarrel_lean))]
 mod peers;
-mod quick;
-
-use std::borrow::Borrow;
-use std::time::{Duration, SystemTime};
 
 use crate::isolate::Emit;
-use crate::keys::{Numbers, Types};
 use crate::options::Options;
-use crate::workload::Tally;
+use crate::workloads::keys::{Numbers, Types};
+use crate::workloads::{Access, Contender, Settings, ours, quick};
 
 pub(crate) const OURS: &str = "rainbarrel";
 pub(crate) const OURS_CLOCK: &str = "rainbarrel, CLOCK";
@@ -26,63 +21,9 @@ pub(crate) const NO_CACHE: &str = "no cache";
 /// How many peers a full build has. A claim about the best peer needs them all.
 pub(crate) const PEERS: usize = 8;
 
-pub(crate) trait Contender<K: Types>: Sync + Sized {
-    fn build(settings: &Settings) -> Self;
-
-    fn get(&self, key: &K::Query) -> Option<K::Value>;
-
-    /// Makes an owned key and a new value, and stores them over any older value.
-    fn insert(&self, key: &K::Query);
-
-    #[inline]
-    fn read_batch(&self, keys: &[impl Borrow<K::Query>], tally: &mut Tally) {
-        for key in keys {
-            tally.read::<K>(self.get(key.borrow()).as_ref());
-        }
-    }
-
-    /// Finishes any deferred work.
-    fn settle(&self) {}
-}
-
 /// A measurement that can be compiled for each contender.
 pub(crate) trait Trial<K: Types> {
     fn run<C: Contender<K>>(&self, settings: &Settings, emit: Emit);
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Settings {
-    pub(crate) capacity: usize,
-    /// Overrides each sharded peer's own number.
-    pub(crate) shards: Option<usize>,
-    /// Peers keep to the capacity as closely as they can, whatever that costs in speed.
-    pub(crate) strict: bool,
-    /// Peers do not size their tables beforehand.
-    pub(crate) start_small: bool,
-    pub(crate) time_to_live: Option<Duration>,
-    pub(crate) coarse_clock: bool,
-    /// Entries weigh 1 to 199, and the capacity is a hundred times as much.
-    pub(crate) unequal_weights: bool,
-    pub(crate) quota: Option<Ceilings>,
-    plain_clock: bool,
-    access: Access,
-}
-
-/// A key's authority is its remainder by `authorities`. Each evicts its own past `ceiling`.
-#[derive(Clone, Copy)]
-pub(crate) struct Ceilings {
-    pub(crate) authorities: u64,
-    pub(crate) ceiling: u64,
-}
-
-/// How rainbarrel reads a batch.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Access {
-    #[default]
-    Get,
-    View,
-    Many,
-    ViewMany,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -204,28 +145,6 @@ impl Entrant {
         match self.settings.quota {
             Some(_) => trial.run::<ours::WithQuota>(&self.settings, emit),
             None => self.run(trial, emit),
-        }
-    }
-}
-
-/// The hasher of every contender that takes one.
-type Hasher = ahash::RandomState;
-
-/// Seeded from the time: forks of one process would all draw the same "random" keys.
-fn hasher() -> Hasher {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let mut rng = fastrand::Rng::with_seed(now.as_nanos() as u64);
-    Hasher::with_seeds(rng.u64(..), rng.u64(..), rng.u64(..), rng.u64(..))
-}
-
-impl Settings {
-    /// The number of shards for a peer that does best with `per_core` of them for each core.
-    fn shards(&self, per_core: usize) -> usize {
-        let best = || (per_core * crate::cores()).next_power_of_two();
-        if self.strict {
-            1
-        } else {
-            self.shards.unwrap_or_else(best)
         }
     }
 }

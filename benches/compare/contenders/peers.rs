@@ -3,9 +3,10 @@
 use scc::hash_cache::Entry;
 use tinyufo::TinyUfo;
 
-use super::{Contender, Hasher, MOKA, ONE_MUTEX, PEERS, Settings, Trial, hasher, locked};
+use super::{MOKA, ONE_MUTEX, PEERS, Trial, locked};
 use crate::isolate::Emit;
-use crate::keys::Types;
+use crate::workloads::keys::Types;
+use crate::workloads::{Contender, Hasher, Settings};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Design {
@@ -64,7 +65,7 @@ impl<K: Types> Contender<K> for Moka<K> {
             builder = builder.time_to_live(ttl);
         }
         Moka {
-            cache: builder.build_with_hasher(hasher()),
+            cache: builder.build_with_hasher(settings.hasher()),
             strict: settings.strict,
         }
     }
@@ -99,7 +100,7 @@ impl<K: Types> Contender<K> for Scc<K> {
         Scc(scc::HashCache::with_capacity_and_hasher(
             minimum,
             settings.capacity,
-            hasher(),
+            settings.hasher(),
         ))
     }
 
@@ -145,7 +146,7 @@ impl<K: Types> Contender<K> for Foyer<K> {
         let cache = foyer_memory::CacheBuilder::new(settings.capacity)
             .with_shards(settings.shards(32))
             .with_eviction_config(foyer_memory::S3FifoConfig::default())
-            .with_hash_builder(hasher())
+            .with_hash_builder(settings.hasher())
             .build();
         Foyer(cache)
     }

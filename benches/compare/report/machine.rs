@@ -18,7 +18,7 @@ const CRATES: [&str; 9] = [
 pub(super) fn describe() -> String {
     let facts = [
         ("Processor", processor()),
-        ("Cores", Some(crate::cores().to_string())),
+        ("Cores", Some(crate::workloads::cores().to_string())),
         ("Memory", memory()),
         ("System", output_of("uname", &["-srm"])),
         ("Compiler", output_of("rustc", &["--version"])),

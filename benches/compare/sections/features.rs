@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::throughput::{Race, method};
-use crate::contenders::{Ceilings, Entrant, MOKA, OURS};
-use crate::keys::{Names, Numbers, Stream};
+use crate::contenders::{Entrant, MOKA, OURS};
 use crate::options::Options;
 use crate::report::Report;
 use crate::targets::{Against, Measure, speed_targets};
-use crate::workload::Workload;
+use crate::workloads::Ceilings;
+use crate::workloads::bare::Workload;
+use crate::workloads::keys::{Names, Numbers, Stream};
 
 pub(super) const OURS_TTL: &str = "rainbarrel, TTL";
 pub(super) const MOKA_TTL: &str = "moka, TTL";

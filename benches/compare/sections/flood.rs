@@ -1,13 +1,13 @@
 //! One authority floods a cache that twenty others share.
 
-use crate::contenders::{Ceilings, Contender, Entrant, OURS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::{Emit, discard};
-use crate::keys::{Numbers, Zipf};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, percent};
 use crate::rounds::{interleave, series_of};
 use crate::targets::Measure;
-use crate::workload::Tally;
+use crate::workloads::keys::{Numbers, Zipf};
+use crate::workloads::{Ceilings, Contender, Settings, Tally};
 
 const CAPACITY: usize = 20_000;
 const TENANTS: u64 = 20;

@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use rainbarrel::{Cache, ManualClock};
 
-use crate::contenders::{Contender, Entrant, OURS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::{Emit, discard};
-use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Report, Table, count, nanoseconds, percent};
 use crate::rounds::interleave;
-use crate::workload::Tally;
+use crate::workloads::keys::Numbers;
+use crate::workloads::{Contender, Settings, Tally};
 
 const SIZES: [u64; 4] = [10_000, 100_000, 1_000_000, 10_000_000];
 const LOOKUPS: u64 = 500_000;

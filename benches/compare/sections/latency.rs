@@ -4,14 +4,16 @@ use std::hint::black_box;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use crate::contenders::{Contender, Entrant, OURS, PEERS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, PEERS, Trial};
 use crate::isolate::{Emit, discard};
-use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, figure, nanoseconds, percent};
 use crate::rounds::{interleave, series_of};
 use crate::targets::Measure;
-use crate::workload::{Prepared, Tally, Workload, together};
+use crate::timing::together;
+use crate::workloads::bare::{Prepared, Workload};
+use crate::workloads::keys::Numbers;
+use crate::workloads::{Contender, Settings, Tally};
 
 const THREADS: usize = 16;
 const QUANTILES: [f64; 5] = [0.5, 0.99, 0.999, 0.9999, 1.0];
@@ -144,7 +146,7 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
     let chart = Chart {
         title: format!(
             "Latency of 95-5 with {THREADS} threads on {} cores",
-            crate::cores()
+            crate::workloads::cores()
         ),
         subtitle: "Shorter is better. Each panel has its own scale.".to_owned(),
         panels: vec![

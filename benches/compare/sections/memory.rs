@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use super::features::{MOKA_TTL, OURS_TTL, with_ttl};
-use crate::contenders::{Contender, Entrant, OURS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, Trial};
 use crate::heap::Meter;
 use crate::isolate::{Emit, discard, status_bytes};
-use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, count, figure};
 use crate::rounds::{interleave, series_of};
 use crate::targets::Measure;
-use crate::workload::{Prepared, Workload};
+use crate::workloads::bare::{Prepared, Workload};
+use crate::workloads::keys::Numbers;
+use crate::workloads::{Contender, Settings};
 
 const CAPACITY: usize = 1_000_000;
 
@@ -47,7 +48,7 @@ impl Trial<Numbers> for Overload {
     fn run<C: Contender<Numbers>>(&self, settings: &Settings, emit: Emit) {
         let before = resident("VmRSS");
         let running = self.0.start::<C>(settings);
-        running.round(16, Duration::from_secs(1));
+        crate::timing::round(&running, 16, Duration::from_secs(1));
         emit((resident("VmHWM") - before) / f64::from(1 << 20));
         discard(running);
     }

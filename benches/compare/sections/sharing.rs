@@ -9,12 +9,14 @@ use std::sync::{Condvar, Mutex};
 use rainbarrel::steps::{self, Step, TRACED_CORES};
 
 use super::features::{with_loose_quotas, with_ttl};
-use crate::contenders::{Contender, Entrant, OURS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::Emit;
-use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Report, Table, count, percent};
-use crate::workload::{Prepared, Tally, WORKLOADS, together};
+use crate::timing::together;
+use crate::workloads::bare::{Prepared, WORKLOADS};
+use crate::workloads::keys::Numbers;
+use crate::workloads::{Contender, Run, Settings, Tally};
 
 const LINE: usize = 64;
 /// A few lookups, or most of an insert.

@@ -6,14 +6,16 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::contenders::{Contender, Entrant, NO_CACHE, OURS, Settings, Trial};
+use crate::contenders::{Entrant, NO_CACHE, OURS, Trial};
 use crate::isolate::{Emit, discard};
-use crate::keys::Types;
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, figure, nanoseconds, percent};
 use crate::rounds::{Measured, Series, interleave, series_of};
 use crate::targets::Measure;
-use crate::workload::{Tally, Workload, together};
+use crate::timing::together;
+use crate::workloads::bare::Workload;
+use crate::workloads::keys::Types;
+use crate::workloads::{Contender, Settings, Tally};
 
 const HOLD: Duration = Duration::from_millis(200);
 
@@ -107,13 +109,16 @@ impl Trial<Stall> for Stall {
         for place in [Place::Outside, Place::KeyEq, Place::ValueClone] {
             cache.settle();
             PHASE.store(BEFORE, Relaxed);
-            let results = together(crate::cores().clamp(2, 4), &|thread| match thread {
-                0 => (hold(&cache, place), 0, Tally::default()),
-                _ => {
-                    let (worst, tally) = self.observe(&cache);
-                    (false, worst, tally)
-                }
-            });
+            let results = together(
+                crate::workloads::cores().clamp(2, 4),
+                &|thread| match thread {
+                    0 => (hold(&cache, place), 0, Tally::default()),
+                    _ => {
+                        let (worst, tally) = self.observe(&cache);
+                        (false, worst, tally)
+                    }
+                },
+            );
             let worst = results.iter().map(|result| result.1).max().unwrap_or(0);
             let total = results
                 .iter()

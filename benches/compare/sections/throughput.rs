@@ -2,12 +2,13 @@
 
 use crate::contenders::{Entrant, ONE_MUTEX, OURS, OURS_CLOCK, PEERS, QUICK_CACHE};
 use crate::isolate::Emit;
-use crate::keys::{Names, Numbers, Stream};
 use crate::options::Options;
 use crate::report::{self, Bar, Chart, Panel, Report, Table, figure, percent};
 use crate::rounds::{Estimate, Measured, Series, interleave, series_of};
 use crate::targets::{Against, SpeedTarget, speed_targets};
-use crate::workload::{Mix, Speed, WORKLOADS, Workload};
+use crate::timing::Speed;
+use crate::workloads::bare::{Mix, WORKLOADS, Workload};
+use crate::workloads::keys::{Names, Numbers, Stream};
 
 pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
     with_keys::<Numbers>(options, report)?;
@@ -228,7 +229,7 @@ fn chart(keys: &str, races: &[Race]) -> Chart {
             .filter(everywhere)
     };
     let threads = common()
-        .filter(|&n| n <= crate::cores())
+        .filter(|&n| n <= crate::workloads::cores())
         .max()
         .or(common().min())
         .unwrap_or(1);

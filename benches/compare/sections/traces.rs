@@ -6,14 +6,15 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io};
 
-use crate::contenders::{Contender, Entrant, OURS, Settings, Trial};
+use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::{Emit, discard};
-use crate::keys::Numbers;
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, count, percent};
 use crate::rounds::{Series, interleave};
 use crate::targets::Measure;
-use crate::workload::{Tally, together};
+use crate::timing::together;
+use crate::workloads::keys::Numbers;
+use crate::workloads::{Contender, Settings, Tally};
 
 /// Capacities, in percent of a trace's distinct keys.
 const SIZES: [usize; 3] = [1, 5, 20];

@@ -1,13 +1,16 @@
 //! rainbarrel itself.
 
 use std::borrow::Borrow;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rainbarrel::{Cache, CacheBuilder, CoarseClock, EvictionPolicy, OverCeiling, Quota};
+use rainbarrel::{
+    Cache, CacheBuilder, CoarseClock, EvictionPolicy, NoAuthority, OverCeiling, Quota,
+};
 
-use super::{Access, Ceilings, Contender, Hasher, Settings, hasher};
-use crate::keys::{Numbers, Types};
-use crate::workload::Tally;
+use super::deployed::{BYTES, ENTRIES, Loader, Records, TIME_TO_LIVE, ZONES};
+use super::keys::{Numbers, Types};
+use super::{Access, Ceilings, Contender, Hasher, Settings, Tally};
 
 fn builder<K: Types>(settings: &Settings) -> CacheBuilder<K::Key, K::Value> {
     let mut builder = Cache::builder().max_capacity(settings.capacity as u64);
@@ -29,15 +32,15 @@ fn builder<K: Types>(settings: &Settings) -> CacheBuilder<K::Key, K::Value> {
     builder
 }
 
-pub(super) struct Ours<K: Types> {
-    cache: Cache<K::Key, K::Value, Hasher>,
+pub(crate) struct Ours<K: Types> {
+    pub(crate) cache: Cache<K::Key, K::Value, Hasher>,
     access: Access,
 }
 
 impl<K: Types> Contender<K> for Ours<K> {
     fn build(settings: &Settings) -> Self {
         Ours {
-            cache: builder::<K>(settings).build_with_hasher(hasher()),
+            cache: builder::<K>(settings).build_with_hasher(settings.hasher()),
             access: settings.access,
         }
     }
@@ -78,7 +81,7 @@ impl<K: Types> Contender<K> for Ours<K> {
     }
 }
 
-pub(super) struct WithQuota(Cache<u64, u64, Hasher, u32>);
+pub(crate) struct WithQuota(Cache<u64, u64, Hasher, u32>);
 
 impl Contender<Numbers> for WithQuota {
     fn build(settings: &Settings) -> Self {
@@ -89,7 +92,7 @@ impl Contender<Numbers> for WithQuota {
         let cache = builder::<Numbers>(settings)
             .authority(move |key: &u64, _: &u64| (key % authorities) as u32)
             .default_quota(Quota::new().ceiling(ceiling, OverCeiling::EvictOwn))
-            .build_with_hasher(hasher());
+            .build_with_hasher(settings.hasher());
         WithQuota(cache)
     }
 
@@ -105,5 +108,59 @@ impl Contender<Numbers> for WithQuota {
 
     fn settle(&self) {
         self.0.run_pending_tasks();
+    }
+}
+
+/// For `loader`.
+pub(crate) struct ByCount(pub(crate) Cache<u64, u64, Hasher>);
+
+impl Loader<Numbers> for ByCount {
+    fn build(settings: &Settings) -> Self {
+        let builder = Cache::builder().max_capacity(ENTRIES as u64);
+        ByCount(builder.build_with_hasher(settings.hasher()))
+    }
+
+    #[inline]
+    fn get_or_load(&self, key: &u64, load: impl FnOnce() -> u64) -> u64 {
+        self.0.get_with(*key, load)
+    }
+}
+
+/// For `resolver`, and with the zone as the authority `A` for `quotas` and `flood`.
+pub(crate) struct ByWeight<A = NoAuthority>(pub(crate) Cache<String, Arc<[u8]>, Hasher, A>);
+
+fn by_weight() -> CacheBuilder<String, Arc<[u8]>> {
+    Cache::builder()
+        .max_capacity(BYTES)
+        .weigher(|name: &String, value: &Arc<[u8]>| Records::weight(name, value))
+        .time_to_live(TIME_TO_LIVE)
+}
+
+impl Loader<Records> for ByWeight {
+    fn build(settings: &Settings) -> Self {
+        ByWeight(by_weight().build_with_hasher(settings.hasher()))
+    }
+
+    #[inline]
+    fn get_or_load(&self, name: &str, load: impl FnOnce() -> Arc<[u8]>) -> Arc<[u8]> {
+        let found = self.0.get(name);
+        found.unwrap_or_else(|| self.0.get_with(name.to_owned(), load))
+    }
+}
+
+impl Loader<Records> for ByWeight<u32> {
+    fn build(settings: &Settings) -> Self {
+        let ceiling = 2 * BYTES / u64::from(ZONES);
+        let builder = by_weight()
+            .authority(|name: &String, _: &Arc<[u8]>| Records::zone(name))
+            .default_quota(Quota::new().ceiling(ceiling, OverCeiling::EvictOwn))
+            .fullness_alarm(BYTES / 10 * 9, BYTES / 10);
+        ByWeight(builder.build_with_hasher(settings.hasher()))
+    }
+
+    #[inline]
+    fn get_or_load(&self, name: &str, load: impl FnOnce() -> Arc<[u8]>) -> Arc<[u8]> {
+        let found = self.0.get(name);
+        found.unwrap_or_else(|| self.0.get_with(name.to_owned(), load))
     }
 }

@@ -74,11 +74,7 @@ impl Stream for Numbers {
 }
 
 /// DNS-like `String -> Arc<[u8; 64]>`, looked up by `&str`.
-pub(crate) struct Names {
-    text: String,
-    /// Name `i` is `text[bounds[i]..bounds[i + 1]]`.
-    bounds: Vec<u32>,
-}
+pub(crate) struct Names(Text);
 
 impl Types for Names {
     type Key = String;
@@ -108,28 +104,57 @@ impl Stream for Names {
     fn new(ids: &[u32]) -> Self {
         const HOSTS: [&str; 5] = ["www.", "mail.", "api.eu-west.", "ns1.", "static.cdn."];
         const SUFFIXES: [&str; 3] = [".example.com.", ".example.", ".example.org."];
-        let mut text = String::new();
-        let mut bounds = vec![0];
-        for &id in ids {
+        Names(Text::new(ids, |id, text| {
             text.push_str(HOSTS[id as usize % HOSTS.len()]);
-            // An odd multiplier permutes the ids, so the labels differ and look random.
-            let mut label = id.wrapping_mul(0x9E37_79B1);
-            for _ in 0..7 {
-                text.push(char::from(b'a' + (label % 26) as u8));
-                label /= 26;
-            }
+            push_label(id, text);
             text.push_str(SUFFIXES[id as usize % SUFFIXES.len()]);
-            bounds.push(text.len().try_into().expect("under 4 GiB of names"));
-        }
-        Names { text, bounds }
+        }))
     }
 
     fn len(&self) -> usize {
-        self.bounds.len() - 1
+        self.0.len()
     }
 
     #[inline]
     fn batch(&self, start: usize) -> [&str; BATCH] {
+        self.0.batch(start)
+    }
+}
+
+/// Appends seven letters that look random, and differ for each id.
+pub(super) fn push_label(id: u32, text: &mut String) {
+    // An odd multiplier permutes the ids.
+    let mut label = id.wrapping_mul(0x9E37_79B1);
+    for _ in 0..7 {
+        text.push(char::from(b'a' + (label % 26) as u8));
+        label /= 26;
+    }
+}
+
+/// Names, end to end in one string.
+pub(super) struct Text {
+    text: String,
+    /// Name `i` is `text[bounds[i]..bounds[i + 1]]`.
+    bounds: Vec<u32>,
+}
+
+impl Text {
+    pub(super) fn new(ids: &[u32], push_name: impl Fn(u32, &mut String)) -> Self {
+        let mut text = String::new();
+        let mut bounds = vec![0];
+        for &id in ids {
+            push_name(id, &mut text);
+            bounds.push(text.len().try_into().expect("under 4 GiB of names"));
+        }
+        Text { text, bounds }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    #[inline]
+    pub(super) fn batch(&self, start: usize) -> [&str; BATCH] {
         let bounds = &self.bounds[start..=start + BATCH];
         std::array::from_fn(|i| &self.text[bounds[i] as usize..bounds[i + 1] as usize])
     }

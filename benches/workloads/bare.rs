@@ -1,16 +1,10 @@
-//! The workloads, and the loop that times them.
+//! The bare workloads: `get` and `insert` on a cache that is limited by count.
 
 use std::borrow::Borrow;
 use std::hint::black_box;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Barrier, OnceLock};
-use std::time::{Duration, Instant};
 
-use crossbeam_utils::CachePadded;
-
-use crate::contenders::{Contender, Settings, Trial};
-use crate::isolate::{Emit, discard};
-use crate::keys::{BATCH, Stream, Types, Zipf};
+use super::keys::{BATCH, Stream, Zipf};
+use super::{CHUNK, Contender, Cursor, Run, Settings, Tally};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Mix {
@@ -43,12 +37,6 @@ pub(crate) static WORKLOADS: [Workload; 7] = [
     Workload::new("churn", "inserts that evict", CAPACITY, CAPACITY * 32, Mix::Inserts),
 ];
 
-/// Operations that a thread claims at a time. Threads share one cursor, so the cache sees the
-/// stream nearly in order and no thread gets free hits by trailing another.
-const CHUNK: usize = 1024;
-/// Untimed operation at the start of a round, while the threads find their cores.
-const LEAD_IN: Duration = Duration::from_millis(10);
-
 impl Workload {
     const fn new(
         name: &'static str,
@@ -75,10 +63,15 @@ impl Workload {
 
     /// The requests, as key ids. Their number is a multiple of `CHUNK`.
     pub(crate) fn ids(&self) -> Vec<u32> {
+        self.first_ids(usize::MAX)
+    }
+
+    fn first_ids(&self, at_most: usize) -> Vec<u32> {
         if self.mix == Mix::Inserts {
-            return (0..self.keys as u32).collect();
+            return (0..self.keys.min(at_most) as u32).collect();
         }
         let length = (self.keys * 8).next_power_of_two().clamp(CHUNK, 1 << 22);
+        let length = length.min(at_most);
         let (zipf, mut rng) = (Zipf::new(self.keys), fastrand::Rng::with_seed(1));
         (0..length).map(|_| zipf.draw(&mut rng)).collect()
     }
@@ -96,6 +89,11 @@ impl Workload {
     }
 
     pub(crate) fn prepare<K: Stream>(&self) -> Prepared<K> {
+        self.prepare_for(usize::MAX)
+    }
+
+    /// Makes no more requests than the warm-up and this many further operations need.
+    pub(crate) fn prepare_for<K: Stream>(&self, operations: usize) -> Prepared<K> {
         let warm_up = match self.mix {
             Mix::Aside => 5 * self.capacity,
             Mix::Inserts => 2 * self.capacity,
@@ -104,44 +102,9 @@ impl Workload {
         Prepared {
             mix: self.mix,
             residents: K::new(&self.resident_ids()),
-            requests: K::new(&self.ids()),
+            requests: K::new(&self.first_ids(operations.saturating_add(warm_up))),
             warm_up,
         }
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tally {
-    pub(crate) operations: u64,
-    pub(crate) reads: u64,
-    pub(crate) hits: u64,
-    /// Keeps the compiler from dropping the reads of values.
-    checksum: u64,
-}
-
-impl Tally {
-    /// Counts one lookup, and returns whether it hit.
-    #[inline(always)]
-    pub(crate) fn read<K: Types>(&mut self, found: Option<&K::Value>) -> bool {
-        self.reads += 1;
-        if let Some(value) = found {
-            self.hits += 1;
-            self.checksum ^= K::touch(value);
-        }
-        found.is_some()
-    }
-
-    pub(crate) fn plus(self, other: Tally) -> Tally {
-        Tally {
-            operations: self.operations + other.operations,
-            reads: self.reads + other.reads,
-            hits: self.hits + other.hits,
-            checksum: black_box(self.checksum ^ other.checksum),
-        }
-    }
-
-    pub(crate) fn hit_percent(&self) -> f64 {
-        100.0 * self.hits as f64 / self.reads.max(1) as f64
     }
 }
 
@@ -157,7 +120,7 @@ pub(crate) struct Prepared<K> {
 pub(crate) struct Running<'a, K, C> {
     workload: &'a Prepared<K>,
     pub(crate) cache: C,
-    cursor: CachePadded<AtomicUsize>,
+    cursor: Cursor,
 }
 
 impl<K: Stream> Prepared<K> {
@@ -172,7 +135,7 @@ impl<K: Stream> Prepared<K> {
         let running = Running {
             workload: self,
             cache,
-            cursor: CachePadded::default(),
+            cursor: Cursor::default(),
         };
         for _ in 0..self.warm_up / CHUNK {
             black_box(running.run_chunk());
@@ -182,19 +145,15 @@ impl<K: Stream> Prepared<K> {
     }
 }
 
-impl<K: Stream, C: Contender<K>> Running<'_, K, C> {
+impl<K: Stream, C: Contender<K>> Run for Running<'_, K, C> {
     #[inline(never)]
-    pub(crate) fn run_chunk(&self) -> Tally {
+    fn run_chunk(&self) -> Tally {
         let (cache, requests) = (&self.cache, &self.workload.requests);
-        // Relaxed: the cursor only deals out positions.
-        let first = self.cursor.fetch_add(CHUNK, Ordering::Relaxed) % requests.len();
+        let first = self.cursor.next_chunk(requests.len());
         let batches = (first..first + CHUNK)
             .step_by(BATCH)
             .map(|start| requests.batch(start));
-        let mut tally = Tally {
-            operations: CHUNK as u64,
-            ..Tally::default()
-        };
+        let mut tally = Tally::of_chunk();
         match self.workload.mix {
             Mix::Reads => batches.for_each(|batch| cache.read_batch(&batch, &mut tally)),
             Mix::Overwrites(period) => {
@@ -228,60 +187,5 @@ impl<K: Stream, C: Contender<K>> Running<'_, K, C> {
             }
         }
         tally
-    }
-
-    /// Counts the chunks that end within one round.
-    pub(crate) fn round(&self, threads: usize, length: Duration) -> Tally {
-        let opening = OnceLock::new();
-        let tallies = together(threads, &|_| {
-            let opens = *opening.get_or_init(|| Instant::now() + LEAD_IN);
-            let mut total = Tally::default();
-            loop {
-                let chunk = self.run_chunk();
-                match Instant::now().checked_duration_since(opens) {
-                    Some(elapsed) if elapsed >= length => return total,
-                    Some(_) => total = total.plus(chunk),
-                    None => {}
-                }
-            }
-        });
-        tallies.into_iter().fold(Tally::default(), Tally::plus)
-    }
-}
-
-/// Runs `work` on this many threads, which start together and are told their index.
-pub(crate) fn together<T: Send>(threads: usize, work: &(dyn Fn(usize) -> T + Sync)) -> Vec<T> {
-    let barrier = &Barrier::new(threads);
-    std::thread::scope(|scope| {
-        let spawn = |index| {
-            scope.spawn(move || {
-                barrier.wait();
-                work(index)
-            })
-        };
-        let handles: Vec<_> = (0..threads).map(spawn).collect();
-        handles
-            .into_iter()
-            .map(|handle| handle.join().expect("a worker"))
-            .collect()
-    })
-}
-
-/// Emits millions of operations a second, then the hit ratio, for each number of threads.
-pub(crate) struct Speed<'a, K> {
-    pub(crate) workload: &'a Prepared<K>,
-    pub(crate) threads: &'a [usize],
-    pub(crate) round: Duration,
-}
-
-impl<K: Stream> Trial<K> for Speed<'_, K> {
-    fn run<C: Contender<K>>(&self, settings: &Settings, emit: Emit) {
-        let running = self.workload.start::<C>(settings);
-        for &threads in self.threads {
-            let tally = running.round(threads, self.round);
-            emit(tally.operations as f64 / self.round.as_secs_f64() / 1e6);
-            emit(tally.hit_percent());
-        }
-        discard(running);
     }
 }
