@@ -1,6 +1,6 @@
 //! Calling a NAMECACHE service.
 
-mod link;
+mod transport;
 
 use std::error::Error;
 use std::fmt;
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-use self::link::Link;
+use self::transport::Transport;
 use super::wire::{self, Response, WireError};
 use super::{Block, BlockError, Query, lock};
 
@@ -43,7 +43,7 @@ pub struct Client {
 
 struct Shared {
     socket: PathBuf,
-    link: Mutex<Option<Arc<Link>>>,
+    transport: Mutex<Option<Arc<Transport>>>,
     /// Held while connecting. It is fair, so calls go out in the order they were first polled.
     dialing: tokio::sync::Mutex<()>,
 }
@@ -53,14 +53,14 @@ impl Client {
     pub async fn connect(socket: impl AsRef<Path>) -> Result<Self, ClientError> {
         let shared = Shared {
             socket: socket.as_ref().to_owned(),
-            link: Mutex::default(),
+            transport: Mutex::default(),
             dialing: tokio::sync::Mutex::default(),
         };
         let client = Self {
             shared: Arc::new(shared),
             verify_signatures: true,
         };
-        client.link().await?;
+        client.transport().await?;
         Ok(client)
     }
 
@@ -74,8 +74,8 @@ impl Client {
 
     /// Stores `block`. It succeeds too if the service keeps a block that expires later instead.
     pub async fn cache_block(&self, block: &Block) -> Result<(), ClientError> {
-        let link = self.link().await?;
-        match link
+        let transport = self.transport().await?;
+        match transport
             .call(|out, id| wire::write_store(out, id, block))
             .await?
         {
@@ -90,8 +90,8 @@ impl Client {
 
     /// Finds the block under `query`. An expired one, which GNUnet's service does return, is a miss.
     pub async fn lookup_block(&self, query: &Query) -> Result<Option<Block>, ClientError> {
-        let link = self.link().await?;
-        let response = link
+        let transport = self.transport().await?;
+        let response = transport
             .call(|out, id| wire::write_lookup(out, id, query))
             .await?;
         let Response::Lookup { block, .. } = response else {
@@ -110,24 +110,26 @@ impl Client {
     /// Closes the connection, for all clones, and fails the calls that are pending on it.
     /// A later call connects again. Dropping the last clone closes it too.
     pub fn disconnect(&self) {
-        if let Some(link) = lock(&self.shared.link).take() {
-            link.close(ClientError::Disconnected);
+        if let Some(transport) = lock(&self.shared.transport).take() {
+            transport.close(ClientError::Disconnected);
         }
     }
 
-    async fn link(&self) -> Result<Arc<Link>, ClientError> {
+    async fn transport(&self) -> Result<Arc<Transport>, ClientError> {
         let _dialing = self.shared.dialing.lock().await;
-        let open = lock(&self.shared.link)
+        let open = lock(&self.shared.transport)
             .clone()
-            .filter(|link| link.is_open());
-        if let Some(link) = open {
-            return Ok(link);
+            .filter(|transport| transport.is_open());
+        if let Some(transport) = open {
+            return Ok(transport);
         }
         let socket = &self.shared.socket;
-        let link = Link::open(socket)
+        let transport = Transport::open(socket)
             .await
             .map_err(|error| ClientError::Connect(socket.clone(), Arc::new(error)))?;
-        Ok(Arc::clone(lock(&self.shared.link).insert(Arc::new(link))))
+        Ok(Arc::clone(
+            lock(&self.shared.transport).insert(Arc::new(transport)),
+        ))
     }
 }
 

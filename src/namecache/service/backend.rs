@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::task;
 
 use super::Throttle;
-use super::roster::Seat;
+use super::registry::Slot;
 use crate::namecache::{Block, Query, Store, wire};
 
 /// How many threads may wait for the store at once.
@@ -39,7 +39,7 @@ impl Backend {
 
     /// The protocol cannot say that a lookup failed, and hanging up would strand the client's
     /// other calls. So a failure is logged, and answered as a miss.
-    pub(super) async fn lookup(self: &Arc<Self>, seat: &Seat, query: Query) -> Option<Block> {
+    pub(super) async fn lookup(self: &Arc<Self>, slot: &Slot, query: Query) -> Option<Block> {
         let lookup = move |backend: &Self| {
             backend.store.lookup_block(&query).unwrap_or_else(|error| {
                 backend
@@ -48,20 +48,22 @@ impl Backend {
                 None
             })
         };
-        self.aside(seat, lookup).await.flatten()
+        self.run_blocking(slot, lookup).await.flatten()
     }
 
     /// Returns the result for each of `blocks`, in which `None` stands for a malformed one.
     pub(super) async fn store(
         self: &Arc<Self>,
-        seat: &Seat,
+        slot: &Slot,
         blocks: Vec<Option<Block>>,
     ) -> Vec<i32> {
         if !self.verify_signatures && !self.store.storing_may_wait() {
             return self.store_here(blocks);
         }
         let count = blocks.len();
-        let results = self.aside(seat, |backend| backend.store_here(blocks)).await;
+        let results = self
+            .run_blocking(slot, |backend| backend.store_here(blocks))
+            .await;
         results.unwrap_or_else(|| vec![wire::FAILED; count])
     }
 
@@ -111,12 +113,12 @@ impl Backend {
     }
 
     /// Runs slow `work` while other threads serve the other connections. `None` if it panicked.
-    async fn aside<T: Send + 'static>(
+    async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
-        seat: &Seat,
+        slot: &Slot,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Option<T> {
-        let _turn = seat.turns.acquire().await.ok()?;
+        let _permit = slot.permits.acquire().await.ok()?;
         let _thread = self.threads.acquire().await.ok()?;
         if Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
             // Staying on this thread spares the client two wake-ups, which cost as much as a commit.

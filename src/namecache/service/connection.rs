@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 
 use super::backend::Backend;
 use super::listener::Stream;
-use super::roster::Seat;
+use super::registry::Slot;
 use crate::namecache::wire::{self, Request};
 use crate::namecache::{Block, Query};
 
@@ -26,13 +26,13 @@ const FLUSH_SIZE: usize = 32 << 10;
 const LONG_READ: usize = 16 << 10;
 
 thread_local! {
-    /// Reads land here first, so that a connection allocates only what has arrived.
-    static LANDING: RefCell<Box<[u8]>> = RefCell::new(vec![0; READ_SIZE].into());
+    /// Reads go here first, so that a connection allocates only what has arrived.
+    static READ_BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; READ_SIZE].into());
 }
 
 struct Connection {
     stream: Box<dyn Stream>,
-    seat: Seat,
+    slot: Slot,
     backend: Arc<Backend>,
     input: Vec<u8>,
     output: Vec<u8>,
@@ -40,17 +40,17 @@ struct Connection {
     stores: Vec<(u32, Option<Block>)>,
 }
 
-pub(super) async fn serve(stream: Box<dyn Stream>, seat: Seat, backend: Arc<Backend>) {
+pub(super) async fn serve(stream: Box<dyn Stream>, slot: Slot, backend: Arc<Backend>) {
     let mut connection = Connection {
         stream,
-        seat,
+        slot,
         backend,
         input: Vec::new(),
         output: Vec::new(),
         stores: Vec::new(),
     };
     if let Err(error) = connection.run().await {
-        tracing::debug!("closed a connection of {}: {error}", connection.seat.peer);
+        tracing::debug!("closed a connection of {}: {error}", connection.slot.peer);
     }
 }
 
@@ -62,7 +62,7 @@ impl Connection {
                 return Ok(());
             }
             self.answer_all().await?;
-            self.seat.update(self.buffered_bytes(), false);
+            self.slot.update(self.buffered_bytes(), false);
             if received >= LONG_READ {
                 tokio::task::yield_now().await;
             }
@@ -71,12 +71,12 @@ impl Connection {
 
     async fn receive(&mut self) -> io::Result<usize> {
         poll_fn(|context| {
-            LANDING.with_borrow_mut(|landing| {
-                let mut landing = ReadBuf::new(landing);
-                ready!(Pin::new(&mut self.stream).poll_read(context, &mut landing))?;
-                self.input.reserve_exact(landing.filled().len());
-                self.input.extend_from_slice(landing.filled());
-                Poll::Ready(Ok(landing.filled().len()))
+            READ_BUFFER.with_borrow_mut(|buffer| {
+                let mut buffer = ReadBuf::new(buffer);
+                ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer))?;
+                self.input.reserve_exact(buffer.filled().len());
+                self.input.extend_from_slice(buffer.filled());
+                Poll::Ready(Ok(buffer.filled().len()))
             })
         })
         .await
@@ -120,8 +120,8 @@ impl Connection {
         let block = match self.backend.lookup_without_waiting(&query) {
             Poll::Ready(block) => block,
             Poll::Pending => {
-                self.seat.update(self.buffered_bytes(), false);
-                self.backend.lookup(&self.seat, query).await
+                self.slot.update(self.buffered_bytes(), false);
+                self.backend.lookup(&self.slot, query).await
             }
         };
         wire::write_lookup_response(&mut self.output, id, block.as_ref());
@@ -131,9 +131,9 @@ impl Connection {
         if self.stores.is_empty() {
             return;
         }
-        self.seat.update(self.buffered_bytes(), false);
+        self.slot.update(self.buffered_bytes(), false);
         let (ids, blocks): (Vec<_>, _) = mem::take(&mut self.stores).into_iter().unzip();
-        let results = self.backend.store(&self.seat, blocks).await;
+        let results = self.backend.store(&self.slot, blocks).await;
         for (id, result) in ids.into_iter().zip(results) {
             wire::write_store_response(&mut self.output, id, result);
         }
@@ -143,7 +143,7 @@ impl Connection {
         if self.output.is_empty() {
             return Ok(());
         }
-        self.seat.update(self.buffered_bytes(), true);
+        self.slot.update(self.buffered_bytes(), true);
         self.stream.write_all(&mem::take(&mut self.output)).await
     }
 

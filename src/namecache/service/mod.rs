@@ -3,7 +3,7 @@
 mod backend;
 mod connection;
 mod listener;
-mod roster;
+mod registry;
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 
 use self::backend::Backend;
 pub use self::listener::Listener;
-use self::roster::Roster;
+use self::registry::Registry;
 use super::Store;
 
 /// How long to wait after a failed `accept`, for descriptors or memory to come free.
@@ -84,7 +84,7 @@ impl Service {
     ) {
         let mut listeners: Vec<_> = listeners.into_iter().collect();
         let backend = Arc::new(Backend::new(self.store, self.verify_signatures));
-        let roster = Arc::new(Roster::new(self.max_connections, self.max_buffered_bytes));
+        let registry = Arc::new(Registry::new(self.max_connections, self.max_buffered_bytes));
         let mut connections = JoinSet::new();
         tokio::pin!(shutdown);
         loop {
@@ -96,19 +96,19 @@ impl Service {
             };
             match accepted {
                 Ok(Some((stream, peer))) => {
-                    let (seat, dismissed) = roster.admit(peer);
-                    let served = connection::serve(stream, seat, Arc::clone(&backend));
+                    let (slot, evicted) = registry.admit(peer);
+                    let served = connection::serve(stream, slot, Arc::clone(&backend));
                     connections.spawn(async {
                         tokio::select! {
                             biased;
-                            _ = dismissed => {}
+                            _ = evicted => {}
                             () = served => {}
                         }
                     });
                 }
                 Ok(None) => {}
                 Err(error) => {
-                    roster.accept_failed(&error);
+                    registry.accept_failed(&error);
                     tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }

@@ -10,7 +10,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use crate::namecache::{StoreError, StoreErrorKind};
 
 /// How long a service that is just exiting gets to let go of the file.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const SMALLEST_PAGE: u64 = 512;
 
 /// GNUnet's own layout, less the index that `directory` replaces. The table's name carries the
@@ -41,7 +41,7 @@ pub(super) fn open(path: &Path) -> Result<Connection, StoreError> {
         return Err(other("no permission to write to it"));
     }
     write_log_back_on_close(&connection, false)?;
-    connection.busy_timeout(LOCK_PATIENCE).map_err(explain)?;
+    connection.busy_timeout(LOCK_TIMEOUT).map_err(explain)?;
     connection
         .execute_batch("PRAGMA locking_mode = EXCLUSIVE")
         .map_err(explain)?;

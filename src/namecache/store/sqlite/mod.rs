@@ -1,13 +1,13 @@
 //! Blocks in GNUnet's SQLite database, with the engine in front.
 //!
 //! The database is the truth. Two things in memory spare most lookups a visit to it: `front` holds
-//! blocks that were used lately, and `presence` knows which queries have no row. Both change only
+//! blocks that were used lately, and `filter` knows which queries have no row. Both change only
 //! under the database's lock, and `front` only after a commit, so neither is ever ahead of the
 //! file, nor behind a store that has returned.
 
+mod bloom;
 mod directory;
 mod file;
-mod presence;
 mod table;
 
 use std::fmt;
@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::task::Poll;
 
-use self::presence::Presence;
+use self::bloom::BloomFilter;
 use self::table::{Change, Table};
 use super::memory::{block_cache, purge_expired};
 use super::{Store, StoreError, StoreErrorKind};
@@ -86,7 +86,7 @@ impl SqliteOptions {
         Ok(SqliteStore {
             path: path.to_owned(),
             front,
-            presence: table.presence(),
+            filter: table.filter(),
             next_group: Mutex::default(),
             table: Mutex::new(table),
         })
@@ -127,7 +127,7 @@ impl fmt::Debug for SqliteOptions {
 pub struct SqliteStore {
     path: PathBuf,
     front: Cache<Query, Block>,
-    presence: Arc<Presence>,
+    filter: Arc<BloomFilter>,
     next_group: Mutex<Group>,
     table: Mutex<Table>,
 }
@@ -217,7 +217,7 @@ impl Store for SqliteStore {
 
     fn lookup_without_waiting(&self, query: &Query) -> Poll<Option<Block>> {
         match self.front.get(query) {
-            None if self.presence.may_contain(query) => Poll::Pending,
+            None if self.filter.may_contain(query) => Poll::Pending,
             answer => Poll::Ready(answer),
         }
     }

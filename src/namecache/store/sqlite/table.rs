@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
+use super::bloom::BloomFilter;
 use super::directory::Directory;
-use super::presence::Presence;
 use super::{SqliteOptions, file};
 use crate::Timestamp;
 use crate::namecache::{Block, Query, StoreError, StoreErrorKind};
@@ -37,7 +37,7 @@ pub(super) enum Change {
 pub(super) struct Table {
     connection: Connection,
     directory: Directory,
-    presence: Arc<Presence>,
+    filter: Arc<BloomFilter>,
     verify_signatures: bool,
     page_size: u64,
     max_pages: u64,
@@ -49,7 +49,7 @@ pub(super) struct Table {
 }
 
 /// A row that is about to be deleted.
-struct Doomed {
+struct Victim {
     rowid: i64,
     query: Option<Query>,
     length: i64,
@@ -72,7 +72,7 @@ impl Table {
         let mut table = Self {
             connection,
             directory: Directory::default(),
-            presence: Arc::new(Presence::for_file_of(limit)),
+            filter: Arc::new(BloomFilter::for_file_of(limit)),
             verify_signatures: options.verify_signatures,
             page_size,
             max_pages: limit / page_size.max(1),
@@ -92,8 +92,8 @@ impl Table {
         Ok(table)
     }
 
-    pub(super) fn presence(&self) -> Arc<Presence> {
-        Arc::clone(&self.presence)
+    pub(super) fn filter(&self) -> Arc<BloomFilter> {
+        Arc::clone(&self.filter)
     }
 
     pub(super) fn row_count(&mut self) -> Result<u64, StoreError> {
@@ -140,10 +140,10 @@ impl Table {
             self.roll_back(&changes);
             return Err(self.note(error));
         }
-        // Lookups read `presence` without the lock, so it must not forget a row any sooner.
+        // Lookups read `filter` without the lock, so it must not forget a row any sooner.
         for change in &changes {
             if let Change::Removed { query, .. } = change {
-                self.presence.remove(query);
+                self.filter.remove(query);
             }
         }
         Ok(changes)
@@ -160,7 +160,7 @@ impl Table {
             match change {
                 Change::Added { query, rowid, .. } => {
                     self.directory.remove(query, *rowid);
-                    self.presence.remove(query);
+                    self.filter.remove(query);
                 }
                 Change::Removed { query, rowid } => self.directory.add(query, *rowid),
             }
@@ -187,7 +187,7 @@ impl Table {
         )?;
         let rowid = self.connection.last_insert_rowid();
         self.directory.add(&query, rowid);
-        self.presence.add(&query);
+        self.filter.add(&query);
         self.changes.push(Change::Added {
             query,
             rowid,
@@ -255,20 +255,20 @@ impl Table {
         params: impl Params,
         mut bytes: i64,
     ) -> rusqlite::Result<bool> {
-        let mut doomed = Vec::new();
+        let mut victims = Vec::new();
         for row in self
             .connection
             .prepare_cached(sql)?
-            .query_map(params, Doomed::from_row)?
+            .query_map(params, Victim::from_row)?
         {
             let row = row?;
             bytes -= row.length.max(Block::MIN_LEN as i64);
-            doomed.push(row);
+            victims.push(row);
             if bytes <= 0 {
                 break;
             }
         }
-        for row in &doomed {
+        for row in &victims {
             self.execute("DELETE FROM ns096blocks WHERE rowid = ?", [row.rowid])?;
             if let Some(query) = row.query {
                 self.directory.remove(&query, row.rowid);
@@ -278,7 +278,7 @@ impl Table {
                 });
             }
         }
-        Ok(!doomed.is_empty())
+        Ok(!victims.is_empty())
     }
 
     fn list_rows(&mut self) -> rusqlite::Result<()> {
@@ -289,7 +289,7 @@ impl Table {
         while let Some(row) = rows.next()? {
             if let Some(query) = query_in(row) {
                 self.directory.add(&query, row.get(0)?);
-                self.presence.add(&query);
+                self.filter.add(&query);
             }
         }
         Ok(())
@@ -330,7 +330,7 @@ impl Table {
     }
 }
 
-impl Doomed {
+impl Victim {
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             rowid: row.get(0)?,

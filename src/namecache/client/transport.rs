@@ -23,7 +23,7 @@ const QUEUE_LENGTH: usize = 128;
 const BUFFER_SIZE: usize = 64 << 10;
 const BACKLOG_PAUSE: Duration = Duration::from_millis(10);
 
-pub(super) struct Link {
+pub(super) struct Transport {
     calls: Arc<Mutex<Calls>>,
     outgoing: mpsc::Sender<Vec<u8>>,
     task: AbortHandle,
@@ -77,7 +77,7 @@ impl Drop for EndOnDrop {
     }
 }
 
-impl Link {
+impl Transport {
     pub(super) async fn open(socket: &Path) -> io::Result<Self> {
         let mut stream = loop {
             match UnixStream::connect(socket).await {
@@ -133,7 +133,7 @@ impl Link {
         reply.await.map_err(|_| self.cause_of_end())
     }
 
-    /// A caller can see the task's queue close before the link is marked as ended.
+    /// A caller can see the task's queue close before the transport is marked as ended.
     fn cause_of_end(&self) -> ClientError {
         lock(&self.calls)
             .ended_by
@@ -142,7 +142,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for Transport {
     fn drop(&mut self) {
         self.task.abort();
     }

@@ -14,13 +14,13 @@ const COUNTERS_PER_QUERY: u64 = 3;
 ///
 /// All accesses are `Relaxed`. A counter publishes no other data, and a lookup that is ordered
 /// after a store, by whatever means, sees that store's counts or later ones.
-pub(super) struct Presence {
+pub(super) struct BloomFilter {
     counters: Box<[AtomicU8]>,
     /// Keyed at random, because strangers choose the queries.
     hasher: ahash::RandomState,
 }
 
-impl Presence {
+impl BloomFilter {
     pub(super) fn for_file_of(bytes: u64) -> Self {
         let count = (bytes / FILE_BYTES_PER_COUNTER).clamp(1, MAX_COUNTERS) as usize;
         // A page at a time, or an unoptimised build spends long on this.
@@ -74,21 +74,21 @@ mod tests {
 
     #[test]
     fn it_keeps_what_is_there_and_forgets_most_of_what_has_left() {
-        let presence = Presence::for_file_of(1 << 20);
-        (0..6000).for_each(|number| presence.add(&query(number)));
-        (3000..6000).for_each(|number| presence.remove(&query(number)));
-        assert!((0..3000).all(|number| presence.may_contain(&query(number))));
+        let filter = BloomFilter::for_file_of(1 << 20);
+        (0..6000).for_each(|number| filter.add(&query(number)));
+        (3000..6000).for_each(|number| filter.remove(&query(number)));
+        assert!((0..3000).all(|number| filter.may_contain(&query(number))));
         let wrong = (3000..6000)
-            .filter(|&number| presence.may_contain(&query(number)))
+            .filter(|&number| filter.may_contain(&query(number)))
             .count();
         assert!(wrong < 300, "{wrong} false positives");
     }
 
     #[test]
     fn a_counter_that_overflowed_never_reaches_zero() {
-        let presence = Presence::for_file_of(1 << 20);
-        (0..300).for_each(|_| presence.add(&query(1)));
-        (0..299).for_each(|_| presence.remove(&query(1)));
-        assert!(presence.may_contain(&query(1)));
+        let filter = BloomFilter::for_file_of(1 << 20);
+        (0..300).for_each(|_| filter.add(&query(1)));
+        (0..299).for_each(|_| filter.remove(&query(1)));
+        assert!(filter.may_contain(&query(1)));
     }
 }

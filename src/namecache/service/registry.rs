@@ -12,13 +12,13 @@ use crate::namecache::lock;
 
 /// How many connections of one peer may wait for the store at once. The rest queue behind
 /// these, and not in front of other peers.
-const TURNS_PER_PEER: usize = 4;
+const PERMITS_PER_PEER: usize = 4;
 
 // The system, or this process, has no descriptor left. The numbers are the same on every Unix.
 const ENFILE: i32 = 23;
 const EMFILE: i32 = 24;
 
-pub(super) struct Roster {
+pub(super) struct Registry {
     max_connections: usize,
     max_buffered_bytes: usize,
     state: Mutex<State>,
@@ -37,25 +37,25 @@ struct State {
 struct Account {
     connections: BTreeMap<u64, Record>,
     buffered_bytes: usize,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 struct Record {
     buffered_bytes: usize,
     last_answered: Option<u64>,
     /// Dropping this closes the connection.
-    _dismissal: oneshot::Sender<()>,
+    _eviction: oneshot::Sender<()>,
 }
 
-/// A connection's place on the roster, given up on drop.
-pub(super) struct Seat {
-    roster: Arc<Roster>,
+/// A connection's place in the registry, given up on drop.
+pub(super) struct Slot {
+    registry: Arc<Registry>,
     id: u64,
     pub(super) peer: Peer,
-    pub(super) turns: Arc<Semaphore>,
+    pub(super) permits: Arc<Semaphore>,
 }
 
-impl Roster {
+impl Registry {
     pub(super) fn new(max_connections: usize, max_buffered_bytes: usize) -> Self {
         Self {
             max_connections,
@@ -65,9 +65,9 @@ impl Roster {
         }
     }
 
-    /// Seats a new connection. The receiver completes if it has to go.
-    pub(super) fn admit(self: &Arc<Self>, peer: Peer) -> (Seat, oneshot::Receiver<()>) {
-        let (dismissal, dismissed) = oneshot::channel();
+    /// Gives a new connection a slot. The receiver completes if it has to go.
+    pub(super) fn admit(self: &Arc<Self>, peer: Peer) -> (Slot, oneshot::Receiver<()>) {
+        let (eviction, evicted) = oneshot::channel();
         let mut state = lock(&self.state);
         state.ticks += 1;
         state.connections += 1;
@@ -75,24 +75,25 @@ impl Roster {
         let account = state.peers.entry(peer).or_insert_with(|| Account {
             connections: BTreeMap::new(),
             buffered_bytes: 0,
-            turns: Arc::new(Semaphore::new(TURNS_PER_PEER)),
+            permits: Arc::new(Semaphore::new(PERMITS_PER_PEER)),
         });
         let record = Record {
             buffered_bytes: 0,
             last_answered: None,
-            _dismissal: dismissal,
+            _eviction: eviction,
         };
         account.connections.insert(id, record);
-        let seat = Seat {
-            roster: Arc::clone(self),
+        let slot = Slot {
+            registry: Arc::clone(self),
             id,
             peer,
-            turns: Arc::clone(&account.turns),
+            permits: Arc::clone(&account.permits),
         };
-        let loser = (state.connections > self.max_connections).then(|| state.dismiss_one(Some(id)));
+        let loser =
+            (state.connections > self.max_connections).then(|| state.evict_for_count(Some(id)));
         drop(state);
         self.report(loser.flatten(), "connections");
-        (seat, dismissed)
+        (slot, evicted)
     }
 
     /// Frees a descriptor, if that is what the next client lacks.
@@ -100,7 +101,7 @@ impl Roster {
         self.warnings
             .warn(format_args!("cannot accept a client: {error}"));
         if matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) {
-            lock(&self.state).dismiss_one(None);
+            lock(&self.state).evict_for_count(None);
         }
     }
 
@@ -116,7 +117,7 @@ impl Roster {
 impl State {
     /// Closes a connection of the peer that has the most: its oldest that was never answered, or
     /// else its longest idle. A `newcomer` stays, as it has had no chance to speak.
-    fn dismiss_one(&mut self, newcomer: Option<u64>) -> Option<Peer> {
+    fn evict_for_count(&mut self, newcomer: Option<u64>) -> Option<Peer> {
         let most = self
             .peers
             .values()
@@ -133,7 +134,7 @@ impl State {
 
     /// Closes a connection of the peer that buffers the most: of those that hold their share of
     /// it, the one that was answered longest ago.
-    fn dismiss_hoarder(&mut self) -> Option<Peer> {
+    fn evict_for_bytes(&mut self) -> Option<Peer> {
         let (&peer, account) = self
             .peers
             .iter()
@@ -179,10 +180,10 @@ impl State {
     }
 }
 
-impl Seat {
+impl Slot {
     /// Declares what the connection holds while it waits, and whether it has just been answered.
     pub(super) fn update(&self, buffered_bytes: usize, answered: bool) {
-        let mut guard = lock(&self.roster.state);
+        let mut guard = lock(&self.registry.state);
         let state = &mut *guard;
         let Some(account) = state.peers.get_mut(&self.peer) else {
             return;
@@ -199,19 +200,19 @@ impl Seat {
         state.buffered_bytes = state.buffered_bytes - before + buffered_bytes;
 
         let mut loser = None;
-        while state.buffered_bytes > self.roster.max_buffered_bytes
-            && let Some(peer) = state.dismiss_hoarder()
+        while state.buffered_bytes > self.registry.max_buffered_bytes
+            && let Some(peer) = state.evict_for_bytes()
         {
             loser = Some(peer);
         }
         drop(guard);
-        self.roster.report(loser, "buffered bytes");
+        self.registry.report(loser, "buffered bytes");
     }
 }
 
-impl Drop for Seat {
+impl Drop for Slot {
     fn drop(&mut self) {
-        lock(&self.roster.state).remove(self.peer, self.id);
+        lock(&self.registry.state).remove(self.peer, self.id);
     }
 }
 
@@ -224,45 +225,45 @@ mod tests {
     const POLITE: Peer = Peer::Process(Some(1));
     const GREEDY: Peer = Peer::Process(Some(2));
 
-    fn is_dismissed((_, dismissed): &mut (Seat, oneshot::Receiver<()>)) -> bool {
-        dismissed.try_recv() == Err(TryRecvError::Closed)
+    fn is_evicted((_, evicted): &mut (Slot, oneshot::Receiver<()>)) -> bool {
+        evicted.try_recv() == Err(TryRecvError::Closed)
     }
 
     #[test]
     fn the_peer_with_the_most_connections_loses_one_however_busy_it_is() {
-        let roster = Arc::new(Roster::new(4, 1000));
-        let mut polite = roster.admit(POLITE);
+        let registry = Arc::new(Registry::new(4, 1000));
+        let mut polite = registry.admit(POLITE);
         let mut greedy = Vec::new();
         for _ in 0..10 {
-            let connection = roster.admit(GREEDY);
+            let connection = registry.admit(GREEDY);
             connection.0.update(0, true);
             greedy.push(connection);
         }
-        assert!(!is_dismissed(&mut polite));
-        let dismissed: Vec<_> = greedy.iter_mut().map(is_dismissed).collect();
-        assert_eq!(dismissed, [[true; 7].as_slice(), &[false; 3]].concat());
+        assert!(!is_evicted(&mut polite));
+        let evicted: Vec<_> = greedy.iter_mut().map(is_evicted).collect();
+        assert_eq!(evicted, [[true; 7].as_slice(), &[false; 3]].concat());
     }
 
     #[test]
     fn the_peer_with_the_most_bytes_loses_them_and_keeps_its_idle_connection() {
-        let roster = Arc::new(Roster::new(100, 1000));
-        let mut idle = roster.admit(GREEDY);
-        let mut polite = roster.admit(POLITE);
+        let registry = Arc::new(Registry::new(100, 1000));
+        let mut idle = registry.admit(GREEDY);
+        let mut polite = registry.admit(POLITE);
         polite.0.update(400, false);
-        let mut greedy: Vec<_> = (0..10).map(|_| roster.admit(GREEDY)).collect();
-        greedy.iter().for_each(|(seat, _)| seat.update(200, false));
-        assert!(!is_dismissed(&mut polite) && !is_dismissed(&mut idle));
+        let mut greedy: Vec<_> = (0..10).map(|_| registry.admit(GREEDY)).collect();
+        greedy.iter().for_each(|(slot, _)| slot.update(200, false));
+        assert!(!is_evicted(&mut polite) && !is_evicted(&mut idle));
         assert_eq!(
             greedy
                 .iter_mut()
-                .map(is_dismissed)
+                .map(is_evicted)
                 .filter(|gone| !gone)
                 .count(),
             3
         );
 
         drop((idle, polite, greedy));
-        let state = lock(&roster.state);
+        let state = lock(&registry.state);
         assert_eq!(
             (state.connections, state.buffered_bytes, state.peers.len()),
             (0, 0, 0)
