@@ -1,6 +1,5 @@
 //! Record blocks (the RRBLOCK of RFC 9498), and the key they are kept under.
 
-use std::error::Error;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -67,26 +66,16 @@ impl FromStr for Query {
 }
 
 /// Why a text is not a [`Query`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseQueryError {
     /// It has this many characters, and not 128.
+    #[error("a query is 128 hexadecimal digits, but this one has {0}")]
     Length(usize),
     /// It holds this character.
+    #[error("a query is 128 hexadecimal digits, but this one holds {0:?}")]
     NotHex(char),
 }
-
-impl fmt::Display for ParseQueryError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a query is 128 hexadecimal digits, but this one ")?;
-        match self {
-            Self::Length(length) => write!(f, "has {length}"),
-            Self::NotHex(character) => write!(f, "holds {character:?}"),
-        }
-    }
-}
-
-impl Error for ParseQueryError {}
 
 /// The kind of key that a zone signs with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -212,14 +201,17 @@ impl fmt::Debug for Block {
 }
 
 /// Why some bytes are not a [`Block`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BlockError {
     /// There are only this many, fewer than [`Block::MIN_LEN`].
+    #[error("the block has {0} bytes, but its header takes {min}", min = Block::MIN_LEN)]
     TooShort(usize),
     /// There are more than [`Block::MAX_LEN`].
+    #[error("the block is over the limit of {max} bytes", max = Block::MAX_LEN)]
     TooLong,
     /// The size field does not match their number.
+    #[error("the block has {actual} bytes, but its size field says {declared}")]
     WrongSize {
         /// What the field says.
         declared: u32,
@@ -227,34 +219,6 @@ pub enum BlockError {
         actual: usize,
     },
     /// The zone type is neither PKEY nor EDKEY.
+    #[error("zone type {0} is neither PKEY (65536) nor EDKEY (65556)")]
     UnknownZoneType(u32),
 }
-
-impl fmt::Display for BlockError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::TooShort(actual) => {
-                write!(
-                    f,
-                    "the block has {actual} bytes, but its header takes {}",
-                    Block::MIN_LEN
-                )
-            }
-            Self::TooLong => write!(f, "the block is over the limit of {} bytes", Block::MAX_LEN),
-            Self::WrongSize { declared, actual } => {
-                write!(
-                    f,
-                    "the block has {actual} bytes, but its size field says {declared}"
-                )
-            }
-            Self::UnknownZoneType(number) => {
-                write!(
-                    f,
-                    "zone type {number} is neither PKEY (65536) nor EDKEY (65556)"
-                )
-            }
-        }
-    }
-}
-
-impl Error for BlockError {}

@@ -17,9 +17,6 @@
 //! # Ok::<(), wire::WireError>(())
 //! ```
 
-use std::error::Error;
-use std::fmt;
-
 use super::{Block, BlockError, Query};
 
 const LOOKUP_BLOCK: u16 = 431;
@@ -210,12 +207,14 @@ fn write_frame(out: &mut Vec<u8>, kind: u16, id: u32, fixed: &[u8], block: &[u8]
 }
 
 /// Why a stream cannot be followed any further.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum WireError {
     /// The message has a type that this side of a connection never receives.
+    #[error("unexpected message type {0}")]
     UnexpectedType(u16),
     /// The message has a size that its type does not allow.
+    #[error("a message of type {kind} cannot have {size} bytes")]
     WrongSize {
         /// Its type.
         kind: u16,
@@ -223,16 +222,3 @@ pub enum WireError {
         size: u16,
     },
 }
-
-impl fmt::Display for WireError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::UnexpectedType(kind) => write!(f, "unexpected message type {kind}"),
-            Self::WrongSize { kind, size } => {
-                write!(f, "a message of type {kind} cannot have {size} bytes")
-            }
-        }
-    }
-}
-
-impl Error for WireError {}

@@ -80,16 +80,9 @@ impl ServiceArgs {
 }
 
 /// A miss is an error of its own, so that it can have its own exit status.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("no block is cached under this query")]
 struct Miss;
-
-impl std::fmt::Display for Miss {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("no block is cached under this query")
-    }
-}
-
-impl Error for Miss {}
 
 pub(crate) fn get(args: &GetArgs) -> ExitCode {
     run(async {

@@ -2,7 +2,6 @@
 
 mod transport;
 
-use std::error::Error;
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -142,41 +141,38 @@ impl fmt::Debug for Client {
 }
 
 /// Why a call of a [`Client`] failed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClientError {
     /// The socket at this path could not be reached.
+    #[error("cannot connect to {0:?}: {1}")]
     Connect(PathBuf, Arc<io::Error>),
     /// The connection ended before the reply came. A store may or may not have been carried out.
+    #[error("the connection to the service was lost")]
     ConnectionLost,
     /// [`Client::disconnect`] was called before the reply came.
+    #[error("the client was disconnected")]
     Disconnected,
     /// The service broke the protocol, so the connection was closed.
+    #[error("the service broke the protocol: {0}")]
     Protocol(WireError),
     /// The service answered a store with this result: -1 for a failure, 0 for a busy database.
+    #[error(fmt = describe_refusal)]
     Refused(i32),
     /// The reply was of the wrong kind, or held the block of another query.
+    #[error("the service's reply does not fit the request")]
     WrongReply,
     /// The service returned a malformed block.
+    #[error("the service returned a malformed block: {0}")]
     BadBlock(BlockError),
     /// The service returned a block whose signature is bad.
+    #[error("the service returned a block with a bad signature")]
     BadSignature,
 }
 
-impl fmt::Display for ClientError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Connect(socket, error) => write!(f, "cannot connect to {socket:?}: {error}"),
-            Self::ConnectionLost => f.write_str("the connection to the service was lost"),
-            Self::Disconnected => f.write_str("the client was disconnected"),
-            Self::Protocol(error) => write!(f, "the service broke the protocol: {error}"),
-            Self::Refused(0) => f.write_str("the service's database is busy"),
-            Self::Refused(result) => write!(f, "the service refused the block (result {result})"),
-            Self::WrongReply => f.write_str("the service's reply does not fit the request"),
-            Self::BadBlock(error) => write!(f, "the service returned a malformed block: {error}"),
-            Self::BadSignature => f.write_str("the service returned a block with a bad signature"),
-        }
+fn describe_refusal(result: &i32, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    match result {
+        0 => f.write_str("the service's database is busy"),
+        _ => write!(f, "the service refused the block (result {result})"),
     }
 }
-
-impl Error for ClientError {}

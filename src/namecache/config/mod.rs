@@ -5,7 +5,6 @@ mod files;
 mod syntax;
 
 use std::collections::HashMap;
-use std::error::Error;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -126,7 +125,8 @@ fn shorten(path: &str) -> String {
 }
 
 /// Why a configuration could not be read. The message names the file and line, or the option.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
 pub struct ConfigError(String);
 
 impl ConfigError {
@@ -138,11 +138,3 @@ impl ConfigError {
         Self(format!("{place}: {}", self.0))
     }
 }
-
-impl fmt::Display for ConfigError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl Error for ConfigError {}

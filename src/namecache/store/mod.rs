@@ -3,8 +3,6 @@
 mod memory;
 mod sqlite;
 
-use std::error::Error;
-use std::fmt;
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -71,7 +69,8 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 }
 
 /// Why a store could not be opened, read or written.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct StoreError {
     kind: StoreErrorKind,
     message: String,
@@ -105,11 +104,3 @@ impl StoreError {
         self.kind
     }
 }
-
-impl fmt::Display for StoreError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl Error for StoreError {}
