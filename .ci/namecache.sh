@@ -45,6 +45,25 @@ ignored_test() {
   grep -q ' 1 passed' "$work/test.log" || fail "$1 did not run"
 }
 
+step "The client builds beside another rusqlite"
+mkdir -p "$work/user/src"
+cat >"$work/user/Cargo.toml" <<EOF
+[package]
+name = "user"
+edition = "2024"
+
+[dependencies]
+rainbarrel = { path = "$PWD", features = ["namecache-core"] }
+rusqlite = "0.32"
+EOF
+echo 'pub use {rainbarrel::namecache::Client, rusqlite::Connection};' >"$work/user/src/lib.rs"
+cp Cargo.lock "$work/user"
+cargo check --manifest-path "$work/user/Cargo.toml" --target-dir "${CARGO_TARGET_DIR:-target}"
+# Only one crate may link SQLite, so the same program must fail with the SQLite store.
+sed -i 's/namecache-core/namecache/' "$work/user/Cargo.toml"
+cargo tree --manifest-path "$work/user/Cargo.toml" >"$work/user.log" 2>&1 && fail "two SQLites resolved"
+grep -q 'links to the native library' "$work/user.log" || fail "$(cat "$work/user.log")"
+
 if [ -z "${GNUNET_ROOT:-}" ]; then
   step "Unpack GNUnet"
   apt-get update -qq

@@ -37,6 +37,7 @@
 //! | `tls` | The same, with *ring* as rustls's crypto provider |
 //! | `rains` | The caches of the RAINS name service |
 //! | `namecache` | GNUnet's NAMECACHE: wire format, client, service and stores |
+//! | `namecache-core` | The same without the SQLite store, so it links no SQLite |
 //! | `cli` | The `rainbarrel` and `rainbarrel-namecache` programs |
 
 #![deny(unsafe_code)]
@@ -45,7 +46,7 @@ mod cache;
 #[cfg(doctest)]
 mod doctests;
 mod engine;
-#[cfg(feature = "namecache")]
+#[cfg(feature = "namecache-core")]
 pub mod namecache;
 #[cfg(any(feature = "rains", feature = "tls-no-provider"))]
 mod peers;

@@ -6,10 +6,13 @@
 //! | Part | Job |
 //! |---|---|
 //! | [`wire`] | Parses and writes messages, with no I/O |
-//! | [`Store`] | Keeps blocks: [`MemoryStore`] or [`SqliteStore`] |
+//! | [`Store`] | Keeps blocks: [`MemoryStore`] or `SqliteStore` |
 //! | [`Service`] | Answers clients from a store |
 //! | [`Client`] | Calls this service, or GNUnet's own |
 //! | [`Config`] | Reads GNUnet's configuration files |
+//!
+//! The `namecache` feature gives all of it. `namecache-core` leaves out `SqliteStore` and
+//! `SqliteOptions`, and so builds beside any version of rusqlite.
 //!
 //! ```
 //! use rainbarrel::namecache::{Client, MemoryStore, Query, Service};
@@ -31,7 +34,7 @@
 //!
 //! # What blocks
 //!
-//! [`MemoryStore`] is lock-free, and so are the lookups that [`SqliteStore`] answers from memory.
+//! [`MemoryStore`] is lock-free, and so are the lookups that `SqliteStore` answers from memory.
 //! Its stores and its other lookups take turns on one database connection. The service and the
 //! client hold short locks on their tables of connections and calls.
 
@@ -53,7 +56,9 @@ pub use client::{Client, ClientError};
 pub use config::{Config, ConfigError};
 #[cfg(unix)]
 pub use service::{Listener, Service};
-pub use store::{MemoryStore, SqliteOptions, SqliteStore, Store, StoreError, StoreErrorKind};
+pub use store::{MemoryStore, Store, StoreError, StoreErrorKind};
+#[cfg(feature = "namecache")]
+pub use store::{SqliteOptions, SqliteStore};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,12 +1,14 @@
 //! Where blocks are kept.
 
 mod memory;
+#[cfg(feature = "namecache")]
 mod sqlite;
 
 use std::sync::Arc;
 use std::task::Poll;
 
 pub use memory::MemoryStore;
+#[cfg(feature = "namecache")]
 pub use sqlite::{SqliteOptions, SqliteStore};
 
 use super::{Block, Query};
