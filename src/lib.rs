@@ -57,6 +57,7 @@ mod sync;
 #[cfg(feature = "tls-no-provider")]
 pub mod tls;
 mod types;
+mod unwind;
 mod upkeep;
 
 pub use cache::{

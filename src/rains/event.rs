@@ -1,6 +1,5 @@
 //! What the caches report.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use tracing::{error, info, warn};
@@ -8,6 +7,7 @@ use tracing::{error, info, warn};
 use super::{
     Algorithm, AnySection, Context, KeySlot, Name, Peer, Question, Refusal, Token, Validity,
 };
+use crate::unwind::catch_and_log;
 
 const TARGET: &str = "rainbarrel::rains";
 
@@ -203,14 +203,15 @@ impl Reporter {
 
     pub(super) fn report(&self, event: Event) {
         // A panic must neither leave the counts half done nor swallow the reports that follow.
-        let reported = catch_unwind(AssertUnwindSafe(|| {
+        let report = || {
             event.log();
             if let Some(callback) = &self.0 {
                 callback(&event);
             }
-        }));
-        if reported.is_err() {
-            error!(target: TARGET, "the event callback panicked");
-        }
+        };
+        catch_and_log(
+            report,
+            || error!(target: TARGET, "the event callback panicked"),
+        );
     }
 }
