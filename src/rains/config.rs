@@ -1,7 +1,5 @@
 //! The settings of all the caches.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 use super::{CapabilityList, Context, Name};
@@ -238,7 +236,8 @@ fn check_range(setting: &'static str, value: u64, low: u64, high: u64) -> Result
 }
 
 /// A setting that cannot work.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{setting} {problem}")]
 pub struct ConfigError {
     setting: &'static str,
     problem: String,
@@ -250,11 +249,3 @@ impl ConfigError {
         self.setting
     }
 }
-
-impl fmt::Display for ConfigError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.setting, self.problem)
-    }
-}
-
-impl std::error::Error for ConfigError {}

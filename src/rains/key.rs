@@ -1,6 +1,6 @@
 //! Public keys, and the slots they are found under.
 
-use std::fmt::{self, Debug};
+use std::fmt::Debug;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -136,24 +136,19 @@ impl<S: Selector> PublicKey<S> {
 }
 
 /// A key's length does not fit its algorithm.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a key of algorithm {} has {len} bytes, but must have {}", .algorithm.0, allowed_lengths(self.algorithm))]
 pub struct KeyLengthError {
     algorithm: Algorithm,
     len: usize,
 }
 
-impl fmt::Display for KeyLengthError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { algorithm, len } = self;
-        write!(f, "a key of algorithm {} has {len} bytes, ", algorithm.0)?;
-        match algorithm.key_len() {
-            Some(exact) => write!(f, "but must have {exact}"),
-            None => write!(f, "but must have 1 to {MAX_KEY_LEN}"),
-        }
+fn allowed_lengths(algorithm: Algorithm) -> String {
+    match algorithm.key_len() {
+        Some(exact) => exact.to_string(),
+        None => format!("1 to {MAX_KEY_LEN}"),
     }
 }
-
-impl std::error::Error for KeyLengthError {}
 
 /// A key with the assertion that proves it.
 #[derive(Debug)]

@@ -1,53 +1,40 @@
 //! Why a checkpoint could not be saved or restored.
 
 use std::error::Error;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
 
 /// What is wrong with a checkpoint.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CheckpointProblem {
     /// The file could not be read or written.
+    #[error("{0}")]
     Io(io::Error),
     /// It does not start like a checkpoint.
+    #[error("it is not a RAINS checkpoint")]
     NotACheckpoint,
     /// It has a format version that this release does not know.
+    #[error("it has format version {0}, which this release cannot read")]
     UnknownVersion(u32),
     /// It is shorter than its header says.
+    #[error("it is cut off")]
     CutOff,
     /// It is longer than its header says.
+    #[error("it has extra bytes at the end")]
     TrailingBytes,
     /// Its contents do not match its checksum.
+    #[error("it is damaged: the checksum does not match")]
     WrongChecksum,
     /// Its checksum holds, but a record makes no sense.
+    #[error("it is malformed: {0}")]
     Malformed(&'static str),
     /// The server's own [`Codec`](super::Codec) refused a section.
+    #[error("a section cannot be decoded: {0}")]
     Section(Box<dyn Error + Send + Sync>),
 }
 
-impl fmt::Display for CheckpointProblem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Io(error) => error.fmt(f),
-            Self::NotACheckpoint => f.write_str("it is not a RAINS checkpoint"),
-            Self::UnknownVersion(version) => {
-                write!(
-                    f,
-                    "it has format version {version}, which this release cannot read"
-                )
-            }
-            Self::CutOff => f.write_str("it is cut off"),
-            Self::TrailingBytes => f.write_str("it has extra bytes at the end"),
-            Self::WrongChecksum => f.write_str("it is damaged: the checksum does not match"),
-            Self::Malformed(what) => write!(f, "it is malformed: {what}"),
-            Self::Section(error) => write!(f, "a section cannot be decoded: {error}"),
-        }
-    }
-}
-
-impl Error for CheckpointProblem {}
-
+// Not `#[from]`, which would make the error a `source()` as well as the message.
 impl From<io::Error> for CheckpointProblem {
     fn from(error: io::Error) -> Self {
         Self::Io(error)
@@ -55,7 +42,8 @@ impl From<io::Error> for CheckpointProblem {
 }
 
 /// A checkpoint file, and what is wrong with it.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("checkpoint {}: {problem}", .path.display())]
 pub struct CheckpointError {
     pub(super) path: PathBuf,
     pub(super) problem: CheckpointProblem,
@@ -77,11 +65,3 @@ impl CheckpointError {
         matches!(&self.problem, CheckpointProblem::Io(io) if io.kind() == io::ErrorKind::NotFound)
     }
 }
-
-impl fmt::Display for CheckpointError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "checkpoint {}: {}", self.path.display(), self.problem)
-    }
-}
-
-impl Error for CheckpointError {}

@@ -7,29 +7,19 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 /// Why a capability list or hash was not accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CapabilityError {
     /// The list has more than [`CapabilityList::MAX_URNS`] URNs.
+    #[error("the list has more than {} capabilities", CapabilityList::MAX_URNS)]
     TooManyUrns,
     /// A URN is longer than [`CapabilityList::MAX_URN_LEN`] bytes.
+    #[error("a capability is longer than {} bytes", CapabilityList::MAX_URN_LEN)]
     UrnTooLong,
     /// A hash's text is not 64 hexadecimal digits.
+    #[error("a capability hash is 64 hexadecimal digits")]
     NotAHash,
 }
-
-impl fmt::Display for CapabilityError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (urns, bytes) = (CapabilityList::MAX_URNS, CapabilityList::MAX_URN_LEN);
-        match self {
-            Self::TooManyUrns => write!(f, "the list has more than {urns} capabilities"),
-            Self::UrnTooLong => write!(f, "a capability is longer than {bytes} bytes"),
-            Self::NotAHash => f.write_str("a capability hash is 64 hexadecimal digits"),
-        }
-    }
-}
-
-impl std::error::Error for CapabilityError {}
 
 /// The SHA-256 of a normalised list's CBOR. Prints as lowercase hex.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

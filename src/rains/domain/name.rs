@@ -9,28 +9,19 @@ use serde::{Deserialize, Serialize};
 use smol_str::{SmolStr, SmolStrBuilder};
 
 /// Why a text is not a name, subject or context.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NameError {
     /// A name or context does not end in a dot.
+    #[error("the name does not end in a dot")]
     MissingFinalDot,
     /// A label is empty: there is a leading or doubled dot, or a subject ends in one.
+    #[error("the name has an empty label")]
     EmptyLabel,
     /// The text is longer than [`Name::MAX_LEN`] bytes.
+    #[error("the name is longer than {} bytes", Name::MAX_LEN)]
     TooLong,
 }
-
-impl fmt::Display for NameError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::MissingFinalDot => f.write_str("the name does not end in a dot"),
-            Self::EmptyLabel => f.write_str("the name has an empty label"),
-            Self::TooLong => write!(f, "the name is longer than {} bytes", Name::MAX_LEN),
-        }
-    }
-}
-
-impl std::error::Error for NameError {}
 
 fn check_length(length: usize) -> Result<(), NameError> {
     if length > Name::MAX_LEN {

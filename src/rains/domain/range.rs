@@ -1,7 +1,5 @@
 //! The subjects that a shard covers.
 
-use std::fmt;
-
 use super::Subject;
 
 /// The subjects strictly between two bounds, either of which may be open (`None`).
@@ -13,17 +11,10 @@ pub struct SubjectRange {
 }
 
 /// A range's start does not sort before its end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the range's start does not sort before its end")]
 #[non_exhaustive]
 pub struct EmptyRange;
-
-impl fmt::Display for EmptyRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the range's start does not sort before its end")
-    }
-}
-
-impl std::error::Error for EmptyRange {}
 
 impl SubjectRange {
     /// Every subject, as a zone section covers.

@@ -1,6 +1,5 @@
 //! What client queries ask, who asks it, and what they are released with.
 
-use std::fmt;
 use std::sync::Arc;
 
 use crate::rains::{KeyPhase, Name, ObjectType, Peer, QueryContext, Token, TypeSet, UnixTime};
@@ -67,21 +66,10 @@ impl Question {
 }
 
 /// A question lists more than [`Question::MAX_KEY_PHASES`] key phases.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the question lists more than {} key phases", Question::MAX_KEY_PHASES)]
 #[non_exhaustive]
 pub struct TooManyPhases;
-
-impl fmt::Display for TooManyPhases {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the question lists more than {} key phases",
-            Question::MAX_KEY_PHASES
-        )
-    }
-}
-
-impl std::error::Error for TooManyPhases {}
 
 /// A client's query that waits for an answer. Its sender and token identify it.
 #[derive(Debug, PartialEq, Eq)]
