@@ -3,4 +3,4 @@
 # RAINBARREL_LOOM_DEEPER=1 allows each model one more preemption, which takes many times as long.
 set -euo pipefail
 export RUSTFLAGS="--cfg rainbarrel_loom --cfg rainbarrel_lean"
-cargo test --profile loom --features rains --test 'loom*' -- "$@"
+cargo test --profile loom --features rains --test loom -- "$@"

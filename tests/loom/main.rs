@@ -1,12 +1,17 @@
-//! Loom models of the shipped engine, through its public API. `.ci/loom.sh` runs them.
+//! Loom models of the shipped engine and the RAINS caches, through their public API.
+//! `.ci/loom.sh` runs them.
 
 #![cfg(rainbarrel_loom)]
 
 mod alarms;
 mod authorities;
 mod capacity;
+#[cfg(feature = "rains")]
+mod connection_cache;
 mod expiry;
 mod fixture;
 mod loading;
+#[cfg(feature = "rains")]
+mod rains;
 mod reclamation;
 mod table;

@@ -1,4 +1,4 @@
-//! The rules about races, under real threads. `loom_rains` checks small cases exhaustively.
+//! The rules about races, under real threads. `tests/loom` checks small cases exhaustively.
 //!
 //! The caches read their clock in the middle of most calls, and the clock here yields at random,
 //! so threads interleave even on one busy core.

@@ -1,9 +1,7 @@
-//! Loom models of the RAINS caches' races. `.ci/loom.sh` runs them.
-
-#![cfg(all(rainbarrel_loom, feature = "rains"))]
+//! Loom models of the RAINS caches' races.
 
 #[allow(dead_code, reason = "the other tests use the rest")]
-#[path = "rains/sections.rs"]
+#[path = "../rains/sections.rs"]
 mod sections;
 
 use std::fmt::Debug;

@@ -1,6 +1,4 @@
-//! Loom models of the connection cache (CONN-10, GEN-2). `.ci/loom.sh` runs them.
-
-#![cfg(all(rainbarrel_loom, feature = "rains"))]
+//! Loom models of the connection cache (CONN-10, GEN-2).
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
