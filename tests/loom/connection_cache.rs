@@ -1,4 +1,4 @@
-//! Loom models of the connection cache (CONN-10, GEN-2).
+//! Loom models of the connection cache.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -82,22 +82,22 @@ const REMOVE_PEER: Call = |cache, connections| _ = cache.remove_peer(&connection
 const INSERT_LAST: Call = |cache, connections| insert(cache, connections.last().unwrap());
 
 #[test]
-fn conn_10_two_removals_of_one_connection() {
+fn two_removals_of_one_connection() {
     race(4, &[1, 1], 2, [REMOVE_FIRST, REMOVE_FIRST], &[&[0]]);
 }
 
 #[test]
-fn conn_10_removals_of_a_peers_last_two_connections() {
+fn removals_of_a_peers_last_two_connections() {
     race(4, &[1, 1], 2, [REMOVE_FIRST, REMOVE_SECOND], &[&[0, 1]]);
 }
 
 #[test]
-fn conn_10_a_removal_and_the_removal_of_its_peer() {
+fn a_removal_and_the_removal_of_its_peer() {
     race(4, &[1, 1], 2, [REMOVE_FIRST, REMOVE_PEER], &[&[0, 1]]);
 }
 
 #[test]
-fn conn_10_a_removal_and_the_eviction_of_its_peer() {
+fn a_removal_and_the_eviction_of_its_peer() {
     race(
         2,
         &[1, 1, 2],
@@ -108,7 +108,7 @@ fn conn_10_a_removal_and_the_eviction_of_its_peer() {
 }
 
 #[test]
-fn conn_10_a_removal_and_an_insert_that_displaces_the_oldest() {
+fn a_removal_and_an_insert_that_displaces_the_oldest() {
     race(
         2,
         &[1, 1, 1],
@@ -119,6 +119,6 @@ fn conn_10_a_removal_and_an_insert_that_displaces_the_oldest() {
 }
 
 #[test]
-fn gen_2_an_insert_and_the_removal_of_the_last_connection() {
+fn an_insert_and_the_removal_of_the_last_connection() {
     race(4, &[1, 1], 1, [REMOVE_FIRST, INSERT_LAST], &[&[0]]);
 }

@@ -102,9 +102,8 @@ impl Keys {
     }
 }
 
-/// GEN-2
 #[test]
-fn gen_2_an_insert_races_with_removing_the_last_key_of_its_zone() {
+fn an_insert_races_with_removing_the_last_key_of_its_zone() {
     model::check(PREEMPTIONS, || {
         let world = Keys::new(KeyCache::new, 9);
         world.add("a.", 1, Evictable);
@@ -121,9 +120,8 @@ fn gen_2_an_insert_races_with_removing_the_last_key_of_its_zone() {
     });
 }
 
-/// GEN-2, GEN-3
 #[test]
-fn gen_3_two_inserts_race_for_the_last_place() {
+fn two_inserts_race_for_the_last_place() {
     model::check(FEWER_PREEMPTIONS, || {
         let world = Keys::new(KeyCache::new, 2);
         world.add("a.", 1, Evictable);
@@ -132,9 +130,8 @@ fn gen_3_two_inserts_race_for_the_last_place() {
     });
 }
 
-/// GEN-3, ZK-10
 #[test]
-fn zk_10_two_inserts_race_to_start_a_slot_that_is_indexed() {
+fn two_inserts_race_to_start_a_slot_that_is_indexed() {
     fn add(world: &Keys, id: u64) {
         let (key, proof) = (key(KeyPhase(7), id, ALWAYS), delegation("a."));
         world.cache.insert(key, proof.into(), Evictable).unwrap();
@@ -148,9 +145,8 @@ fn zk_10_two_inserts_race_to_start_a_slot_that_is_indexed() {
     });
 }
 
-/// GEN-3, GEN-6
 #[test]
-fn gen_6_a_pin_races_with_an_unpinned_insert_for_the_only_place() {
+fn a_pin_races_with_an_unpinned_insert_for_the_only_place() {
     model::check(PREEMPTIONS, || {
         let world = Keys::new(KeyCache::new, 1);
         world.race(|w| w.add("a.", 1, Pinned), |w| w.add("b.", 2, Evictable));
@@ -175,9 +171,8 @@ impl Sections {
     }
 }
 
-/// PK-3
 #[test]
-fn pk_3_one_of_two_inserts_sends() {
+fn one_of_two_inserts_sends() {
     model::check(FEWER_PREEMPTIONS, || {
         let world = Sections::new(PendingKeyCache::new, 2);
         let (first, second) = world.race(
@@ -195,9 +190,8 @@ fn pk_3_one_of_two_inserts_sends() {
     });
 }
 
-/// PK-15, GEN-2
 #[test]
-fn pk_15_an_insert_races_with_the_answer() {
+fn an_insert_races_with_the_answer() {
     model::check(PREEMPTIONS, || {
         let world = Sections::new(PendingKeyCache::new, 2);
         assert!(world.park("a.", 1, upstream(1, 5)).is_ok());
@@ -211,9 +205,9 @@ fn pk_15_an_insert_races_with_the_answer() {
     });
 }
 
-/// PK-5, PK-15: the query expires at any step of the insert that joins it.
+/// The query expires at any step of the insert that joins it.
 #[test]
-fn pk_15_an_insert_races_with_the_deadline() {
+fn an_insert_races_with_the_deadline() {
     let notices: [fn(&Sections); 2] =
         [|w| w.at(5).reap(), |w| _ = w.at(5).is_outstanding(token(1))];
     for notice in notices {
@@ -228,9 +222,8 @@ fn pk_15_an_insert_races_with_the_deadline() {
     }
 }
 
-/// PK-16
 #[test]
-fn pk_16_two_zones_propose_one_token() {
+fn two_zones_propose_one_token() {
     model::check(PREEMPTIONS, || {
         let world = Sections::new(PendingKeyCache::new, 2);
         let (first, second) = world.race(
@@ -242,9 +235,8 @@ fn pk_16_two_zones_propose_one_token() {
     });
 }
 
-/// PK-17
 #[test]
-fn pk_17_a_section_races_with_its_key() {
+fn a_section_races_with_its_key() {
     fn verify(world: &World<Caches<Server>>) -> usize {
         match world
             .cache
@@ -280,9 +272,8 @@ impl Queries {
     }
 }
 
-/// PQ-3, PQ-4
 #[test]
-fn pq_3_one_of_two_callers_sends() {
+fn one_of_two_callers_sends() {
     let retry: fn(&Queries) -> bool = |w| w.cache.attach(&question("a."), upstream(3, 15)).is_ok();
     let insert: fn(&Queries) -> bool = |w| w.sends(3);
     for (has_expired_query, rival) in [(false, insert), (true, retry)] {

@@ -1,4 +1,4 @@
-//! AS-1 to AS-9.
+//! The assertion cache.
 
 use rainbarrel::rains::ObjectType::{Certificate, Delegation, Ipv4, Ipv6};
 use rainbarrel::rains::*;
@@ -31,9 +31,8 @@ fn rig_with_one_name_in_three_zones() -> Rig {
     rig
 }
 
-/// AS-1
 #[test]
-fn as_1_the_expiry_is_the_earliest_of_request_validity_and_configured_lifetime() {
+fn the_expiry_is_the_earliest_of_request_validity_and_configured_lifetime() {
     let rig = rig(|config| config.max_section_lifetime_secs = 400);
     let cases = [
         (200, 300, Evictable, 200),
@@ -59,9 +58,8 @@ fn as_1_the_expiry_is_the_earliest_of_request_validity_and_configured_lifetime()
     assert_eq!(rig.add_record(too_long, Pinned), Err(Refusal::NameTooLong));
 }
 
-/// AS-2
 #[test]
-fn as_2_an_assertion_counts_once_and_is_found_under_each_type() {
+fn an_assertion_counts_once_and_is_found_under_each_type() {
     let rig = rig(|config| config.assertions = 1);
     rig.add_record(
         Record {
@@ -85,9 +83,8 @@ fn as_2_an_assertion_counts_once_and_is_found_under_each_type() {
     assert_eq!(found(), [0; 4]);
 }
 
-/// AS-3, DOM-10
 #[test]
-fn as_3_a_lookup_returns_the_whole_set_for_its_context_and_zone() {
+fn a_lookup_returns_the_whole_set_for_its_context_and_zone() {
     let rig = rig_with_one_name_in_three_zones();
     let www = |context: QueryContext| Lookup::new(name("www.ethz.ch."), Ipv4, context);
     let find = |lookup| record_ids(rig.assertions.get(&lookup));
@@ -98,9 +95,8 @@ fn as_3_a_lookup_returns_the_whole_set_for_its_context_and_zone() {
     assert_eq!(find(www(QueryContext::ANY).in_zone(name("ch."))), [2, 4, 5]);
 }
 
-/// AS-4
 #[test]
-fn as_4_expired_assertions_come_only_on_request_and_marked() {
+fn expired_assertions_come_only_on_request_and_marked() {
     let rig = rig(|_| {});
     for (id, since, until) in [(1, 0, 110), (2, 0, 200), (3, 150, 200)] {
         rig.add_record(
@@ -134,9 +130,8 @@ fn as_4_expired_assertions_come_only_on_request_and_marked() {
     assert_eq!(find(Include::AlsoExpired), []);
 }
 
-/// AS-5
 #[test]
-fn as_5_the_nearest_enclosing_name_answers() {
+fn the_nearest_enclosing_name_answers() {
     let rig = rig(|_| {});
     let find = |about| record_ids(rig.assertions.get_enclosing(&lookup(about, Delegation)));
     assert_eq!(find("ch."), [0; 0]);
@@ -154,9 +149,8 @@ fn as_5_the_nearest_enclosing_name_answers() {
     assert_eq!(["www.ethz.ch.", "ch.", "rich."].map(find), [[2], [2], [1]]);
 }
 
-/// AS-6
 #[test]
-fn as_6_eviction_takes_one_assertion_and_a_lookup_protects_the_whole_name() {
+fn eviction_takes_one_assertion_and_a_lookup_protects_the_whole_name() {
     let rig = rig(|config| config.assertions = 4);
     rig.add_record(record("own", ".", 1), Pinned).unwrap();
     rig.add_record(record("hot", ".", 2), Evictable).unwrap();
@@ -176,9 +170,8 @@ fn as_6_eviction_takes_one_assertion_and_a_lookup_protects_the_whole_name() {
     assert_eq!(record_ids(rig.assertions.snapshot()), [1, 2, 3, 29]);
 }
 
-/// AS-7
 #[test]
-fn as_7_foreign_delegations_are_pinned_up_to_their_share() {
+fn foreign_delegations_are_pinned_up_to_their_share() {
     let rig = rig(|config| config.assertions = 6);
     let delegate = |id, until, pinning| {
         let record = Record {
@@ -205,9 +198,8 @@ fn as_7_foreign_delegations_are_pinned_up_to_their_share() {
     assert_eq!(survivors(), [1, 2, 20, 21]);
 }
 
-/// AS-8
 #[test]
-fn as_8_removing_a_zone_spares_its_parent_and_child() {
+fn removing_a_zone_spares_its_parent_and_child() {
     let rig = rig_with_one_name_in_three_zones();
     assert_eq!(rig.assertions.remove_zone(&name("ch.")), 4);
     assert_eq!(
@@ -216,9 +208,8 @@ fn as_8_removing_a_zone_spares_its_parent_and_child() {
     );
 }
 
-/// AS-9
 #[test]
-fn as_9_a_range_lists_what_the_cache_holds_now() {
+fn a_range_lists_what_the_cache_holds_now() {
     let rig = rig_with_one_name_in_three_zones();
     let list = |start, end| {
         record_ids(rig.assertions.in_range(

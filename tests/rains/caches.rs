@@ -151,9 +151,9 @@ fn a_thousand_sections_cause_one_query_and_come_back_with_the_key() {
     assert!(matches!(found, Ok(KeyOrParked::Keys(keys)) if key_ids(&keys) == [7]));
 }
 
-/// PK-17, with the key stored between the first lookup and the parking.
+/// The key is stored between the first lookup and the parking.
 #[test]
-fn pk_17_a_key_that_arrives_during_the_call_releases_the_section() {
+fn a_key_that_arrives_during_the_call_releases_the_section() {
     let rig = rig(|_| {});
     let outcome = rig.key_or_park(section_for(&slot("ch.", 0), 1), ALWAYS, || {
         rig.add_key("ch.", 7, ALWAYS, Evictable).unwrap();

@@ -1,4 +1,4 @@
-//! CAP-1 to CAP-6.
+//! The capability cache.
 
 use rainbarrel::rains::*;
 
@@ -8,16 +8,15 @@ fn list(urns: &[&str]) -> CapabilityList {
     CapabilityList::new(urns).unwrap()
 }
 
-/// CAP-1
 #[test]
-fn cap_1_lists_sort_by_bytes_and_keep_duplicates_and_case() {
+fn lists_sort_by_bytes_and_keep_duplicates_and_case() {
     let sorted = list(&["urn:b", "urn:aa", "urn:B", "urn:b"]);
     assert_eq!(sorted.urns(), ["urn:B", "urn:aa", "urn:b", "urn:b"]);
 }
 
-/// CAP-2. The first two hashes are those printed in draft-trammell-rains-protocol.
+/// The first two hashes are those printed in draft-trammell-rains-protocol.
 #[test]
-fn cap_2_the_hash_is_sha256_of_the_cbor() {
+fn the_hash_is_sha256_of_the_cbor() {
     let vectors: [(&[&str], &str); 6] = [
         (
             &[],
@@ -54,9 +53,8 @@ fn cap_2_the_hash_is_sha256_of_the_cbor() {
     );
 }
 
-/// CAP-2
 #[test]
-fn cap_2_lengths_take_the_shortest_form() {
+fn lengths_take_the_shortest_form() {
     let heads: [(usize, &[u8]); 4] = [
         (23, &[0x77]),
         (24, &[0x78, 24]),
@@ -94,9 +92,8 @@ fn oversized_lists_and_malformed_hashes_are_refused() {
     }
 }
 
-/// CAP-3, CAP-4
 #[test]
-fn cap_3_lists_that_differ_in_order_share_one_allocation() {
+fn lists_that_differ_in_order_share_one_allocation() {
     let cache = &rig(|_| {}).capabilities;
     assert_eq!(cache.get(&list(&["urn:a", "urn:b"]).hash()), None);
     let (first, added) = cache.insert(list(&["urn:b", "urn:a"])).unwrap();
@@ -109,9 +106,8 @@ fn cap_3_lists_that_differ_in_order_share_one_allocation() {
     ));
 }
 
-/// CAP-5
 #[test]
-fn cap_5_lists_never_expire_and_the_unused_one_is_evicted() {
+fn lists_never_expire_and_the_unused_one_is_evicted() {
     let rig = rig(|config| config.capability_lists = 3);
     let insert = |urn| rig.capabilities.insert(list(&[urn])).unwrap().0.hash();
     let is_held = |hash| rig.capabilities.get(&hash).is_some();
@@ -123,9 +119,8 @@ fn cap_5_lists_never_expire_and_the_unused_one_is_evicted() {
     assert_eq!(rig.capabilities.len(), 3);
 }
 
-/// CAP-4, CAP-6
 #[test]
-fn cap_6_the_well_known_lists_and_our_own_take_no_capacity() {
+fn the_well_known_lists_and_our_own_take_no_capacity() {
     let rig = rig(|config| config.own_capabilities = vec!["urn:z".into(), "urn:y".into()]);
     assert_eq!(*rig.capabilities.own(), list(&["urn:y", "urn:z"]));
     for permanent in [

@@ -1,4 +1,4 @@
-//! The checkpoint file (GEN-12).
+//! The checkpoint file.
 
 use std::fs;
 use std::sync::Arc;
@@ -73,9 +73,8 @@ fn resealed(mut file: Vec<u8>) -> Vec<u8> {
     file
 }
 
-/// GEN-12
 #[test]
-fn gen_12_a_saved_file_restores_validity_expiry_pins_and_sharing() {
+fn a_saved_file_restores_validity_expiry_pins_and_sharing() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("caches");
     let (before, after) = (filled(), rig(|_| {}));
@@ -94,9 +93,8 @@ fn gen_12_a_saved_file_restores_validity_expiry_pins_and_sharing() {
     ));
 }
 
-/// GEN-12
 #[test]
-fn gen_12_format_1_opens_and_expired_items_are_skipped() {
+fn format_1_opens_and_expired_items_are_skipped() {
     for (now, stored, expired) in [(100, 8, 0), (200, 6, 2)] {
         let rig = rig(|_| {});
         let restored = rig.at(now).restore_checkpoint_bytes(VERSION_1).unwrap();

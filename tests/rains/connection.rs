@@ -97,7 +97,7 @@ fn capabilities(cache: &Connections, number: u32) -> Vec<Option<CapabilityList>>
 }
 
 #[test]
-fn conn_1_a_peer_has_several_connections_and_each_counts() {
+fn a_peer_has_several_connections_and_each_counts() {
     let cache = Connections::new(10);
     let connections = [1, 1, 1, 2].map(|number| add(&cache, number));
     assert!(
@@ -112,7 +112,7 @@ fn conn_1_a_peer_has_several_connections_and_each_counts() {
 }
 
 #[test]
-fn conn_1_dom_11_the_transport_and_the_port_are_part_of_the_peer() {
+fn the_transport_and_the_port_are_part_of_the_peer() {
     let cache = Connections::new(10);
     add(&cache, 1);
     let address = peer(1).address;
@@ -125,7 +125,7 @@ fn conn_1_dom_11_the_transport_and_the_port_are_part_of_the_peer() {
 }
 
 #[test]
-fn conn_2_unknown_capabilities_differ_from_none() {
+fn unknown_capabilities_differ_from_none() {
     let cache = Connections::new(10);
     let [_, second] = [1, 1].map(|number| add(&cache, number));
     assert!(cache.set_capabilities(&second, CapabilityList::empty()));
@@ -136,7 +136,7 @@ fn conn_2_unknown_capabilities_differ_from_none() {
 }
 
 #[test]
-fn conn_3_capabilities_belong_to_one_connection() {
+fn capabilities_belong_to_one_connection() {
     let cache = Connections::new(10);
     let [first, second] = [1, 1].map(|number| add(&cache, number));
     cache.set_capabilities(&first, CapabilityList::tls_server());
@@ -153,7 +153,7 @@ fn conn_3_capabilities_belong_to_one_connection() {
 }
 
 #[test]
-fn conn_4_setting_capabilities_replaces_them_or_says_that_the_connection_is_gone() {
+fn setting_capabilities_replaces_them_or_says_that_the_connection_is_gone() {
     let cache = Connections::new(10);
     let [kept, removed] = [1, 1].map(|number| add(&cache, number));
     cache.remove(&removed);
@@ -169,7 +169,7 @@ fn conn_4_setting_capabilities_replaces_them_or_says_that_the_connection_is_gone
 }
 
 #[test]
-fn conn_5_gen_11_the_list_is_shared_and_outlives_its_place_in_both_caches() {
+fn the_list_is_shared_and_outlives_its_place_in_both_caches() {
     let cache = Connections::new(10);
     let connection = add(&cache, 1);
     let mut config = Config::default();
@@ -194,7 +194,7 @@ fn conn_5_gen_11_the_list_is_shared_and_outlives_its_place_in_both_caches() {
 }
 
 #[test]
-fn conn_6_a_full_cache_closes_all_connections_of_one_peer() {
+fn a_full_cache_closes_all_connections_of_one_peer() {
     let cache = Connections::new(6);
     let connections = [1, 1, 2, 2, 2, 2].map(|number| add(&cache, number));
     let new = add(&cache, 3);
@@ -207,7 +207,7 @@ fn conn_6_a_full_cache_closes_all_connections_of_one_peer() {
 }
 
 #[test]
-fn conn_6_gen_4_a_lookup_and_a_further_connection_are_uses_of_a_peer() {
+fn a_lookup_and_a_further_connection_are_uses_of_a_peer() {
     for _ in 0..50 {
         let cache = Connections::new(4);
         let connections = [1, 2, 3, 3].map(|number| add(&cache, number));
@@ -218,7 +218,7 @@ fn conn_6_gen_4_a_lookup_and_a_further_connection_are_uses_of_a_peer() {
 }
 
 #[test]
-fn conn_6_the_inserting_peer_is_spared_however_cold_it_is() {
+fn the_inserting_peer_is_spared_however_cold_it_is() {
     let cache = Connections::new(3);
     let connections = [1, 1, 2].map(|number| add(&cache, number));
     cache.get(&peer(2));
@@ -227,7 +227,7 @@ fn conn_6_the_inserting_peer_is_spared_however_cold_it_is() {
 }
 
 #[test]
-fn conn_6_the_only_peer_loses_just_its_oldest() {
+fn the_only_peer_loses_just_its_oldest() {
     let cache = Connections::new(3);
     let [first, second, third] = [1, 1, 1].map(|number| add(&cache, number));
     cache.set_capabilities(&first, CapabilityList::empty());
@@ -237,7 +237,7 @@ fn conn_6_the_only_peer_loses_just_its_oldest() {
 }
 
 #[test]
-fn gen_4_a_sweep_is_not_a_use() {
+fn a_sweep_is_not_a_use() {
     for _ in 0..50 {
         let cache = Connections::new(2);
         let connections = [1, 2].map(|number| add(&cache, number));
@@ -249,7 +249,7 @@ fn gen_4_a_sweep_is_not_a_use() {
 }
 
 #[test]
-fn conn_7_gen_8_lookups_skip_closed_connections_and_a_sweep_removes_only_those() {
+fn lookups_skip_closed_connections_and_a_sweep_removes_only_those() {
     let cache = Connections::new(10);
     let connections = [1, 1, 2, 3].map(|number| add(&cache, number));
     connections[0].hang_up();
@@ -267,7 +267,7 @@ fn conn_7_gen_8_lookups_skip_closed_connections_and_a_sweep_removes_only_those()
 }
 
 #[test]
-fn conn_8_a_peer_or_the_whole_cache_can_be_closed() {
+fn a_peer_or_the_whole_cache_can_be_closed() {
     let cache = Connections::new(10);
     let connections = [1, 1, 2, 3].map(|number| add(&cache, number));
     assert_eq!(
@@ -281,7 +281,7 @@ fn conn_8_a_peer_or_the_whole_cache_can_be_closed() {
 }
 
 #[test]
-fn conn_9_removing_one_connection_leaves_the_others() {
+fn removing_one_connection_leaves_the_others() {
     let cache = Connections::new(10);
     let connections = [1, 1, 1].map(|number| add(&cache, number));
     let stranger = Fake::new(peer(1));
@@ -297,7 +297,7 @@ fn conn_9_removing_one_connection_leaves_the_others() {
 }
 
 #[test]
-fn conn_9_a_trait_object_is_the_same_connection_as_its_value() {
+fn a_trait_object_is_the_same_connection_as_its_value() {
     let cache: ConnectionCache = ConnectionCache::new(10);
     let connection = Fake::new(peer(1));
     cache.insert(connection.clone()).unwrap();
@@ -306,7 +306,7 @@ fn conn_9_a_trait_object_is_the_same_connection_as_its_value() {
 }
 
 #[test]
-fn conn_10_dropping_the_cache_closes_what_others_still_hold() {
+fn dropping_the_cache_closes_what_others_still_hold() {
     let cache = Connections::new(10);
     let connections = [1, 1, 2].map(|number| add(&cache, number));
     let _held = cache.get(&peer(1));
@@ -315,7 +315,7 @@ fn conn_10_dropping_the_cache_closes_what_others_still_hold() {
 }
 
 #[test]
-fn conn_10_a_close_that_panics_leaves_no_other_open() {
+fn a_close_that_panics_leaves_no_other_open() {
     let cache = Connections::new(10);
     cache
         .insert(Fake::closing_with(peer(1), || panic!("a broken close")))
@@ -328,7 +328,7 @@ fn conn_10_a_close_that_panics_leaves_no_other_open() {
 }
 
 #[test]
-fn conn_10_a_slow_close_stalls_no_other_caller() {
+fn a_slow_close_stalls_no_other_caller() {
     let removals: [fn(&Connections, &Fake); 2] = [
         |cache, slow| assert!(cache.remove(slow)),
         |cache, slow| assert_eq!(cache.remove_peer(&slow.peer), 2),
@@ -365,7 +365,7 @@ fn conn_10_a_slow_close_stalls_no_other_caller() {
 }
 
 #[test]
-fn conn_10_gen_1_gen_2_gen_3_racing_calls_close_each_connection_exactly_once() {
+fn racing_calls_close_each_connection_exactly_once() {
     const MAX: u64 = 6;
     let (cache, start) = (Connections::new(MAX), Barrier::new(4));
     let work = |seed| {
@@ -404,7 +404,7 @@ fn conn_10_gen_1_gen_2_gen_3_racing_calls_close_each_connection_exactly_once() {
 }
 
 #[test]
-fn gen_2_an_insert_survives_the_removal_of_its_peers_last_connection() {
+fn an_insert_survives_the_removal_of_its_peers_last_connection() {
     let (cache, start) = (Connections::new(10), Barrier::new(2));
     thread::scope(|scope| {
         for _ in 0..2 {
@@ -422,7 +422,7 @@ fn gen_2_an_insert_survives_the_removal_of_its_peers_last_connection() {
 }
 
 #[test]
-fn gen_3_it_holds_exactly_its_maximum_however_the_connections_are_spread() {
+fn it_holds_exactly_its_maximum_however_the_connections_are_spread() {
     for peers in [1, 7, 10_000] {
         let cache = Connections::new(10_000);
         let added: Vec<_> = (0..10_000)
@@ -435,7 +435,7 @@ fn gen_3_it_holds_exactly_its_maximum_however_the_connections_are_spread() {
 }
 
 #[test]
-fn gen_3_nothing_is_kept_for_peers_that_have_gone() {
+fn nothing_is_kept_for_peers_that_have_gone() {
     let cache = Connections::new(100);
     let alive = Arc::new(());
     for number in 0..100_000 {
@@ -456,7 +456,7 @@ fn gen_3_nothing_is_kept_for_peers_that_have_gone() {
 }
 
 #[test]
-fn gen_7_gen_10_an_insert_says_what_it_did() {
+fn an_insert_says_what_it_did() {
     let cache = Connections::new(2);
     let connections = [1, 2].map(|number| add(&cache, number));
     cache.set_capabilities(&connections[0], CapabilityList::empty());
@@ -480,7 +480,7 @@ fn gen_7_gen_10_an_insert_says_what_it_did() {
 }
 
 #[test]
-fn gen_10_a_close_may_call_back_into_the_cache() {
+fn a_close_may_call_back_into_the_cache() {
     let cache = Arc::new(Connections::new(2));
     let weak = Arc::downgrade(&cache);
     let redials = Fake::closing_with(peer(1), move || {

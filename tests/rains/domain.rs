@@ -1,4 +1,4 @@
-//! DOM-1 to DOM-12, as far as the types alone decide them.
+//! Names, times, peers and the other types that the caches share.
 
 use std::collections::HashSet;
 
@@ -6,25 +6,22 @@ use rainbarrel::rains::*;
 
 use crate::sections::{name, window};
 
-/// DOM-1
 #[test]
-fn dom_1_a_token_is_sixteen_opaque_bytes() {
+fn a_token_is_sixteen_opaque_bytes() {
     let mut last_bit = [0; 16];
     last_bit[15] = 1;
     assert_ne!(Token([0; 16]), Token(last_bit));
     assert_eq!(format!("{:?}", Token(last_bit)), format!("{:032}", 1));
 }
 
-/// DOM-2
 #[test]
-fn dom_2_known_algorithms_have_key_lengths() {
+fn known_algorithms_have_key_lengths() {
     let lengths = [0, 1, 2, 3, u64::MAX].map(|id| Algorithm(id).key_len());
     assert_eq!(lengths, [None, Some(32), Some(57), None, None]);
 }
 
-/// DOM-5
 #[test]
-fn dom_5_windows_are_half_open() {
+fn windows_are_half_open() {
     let valid = [9, 10, 19, 20].map(|now| window(10, 20).contains(UnixTime(now)));
     assert_eq!(valid, [false, true, true, false]);
     assert!(window(10, 20).overlaps(window(19, 30)));
@@ -32,9 +29,8 @@ fn dom_5_windows_are_half_open() {
     assert!(window(15, 15).is_empty() && !window(10, 20).overlaps(window(15, 15)));
 }
 
-/// DOM-6
 #[test]
-fn dom_6_malformed_names_are_rejected_not_repaired() {
+fn malformed_names_are_rejected_not_repaired() {
     for text in [".", "ch.", "zürich.ch."] {
         assert_eq!(name(text).as_str(), text);
     }
@@ -50,9 +46,8 @@ fn dom_6_malformed_names_are_rejected_not_repaired() {
     assert_eq!(below, Err(NameError::TooLong));
 }
 
-/// DOM-7
 #[test]
-fn dom_7_names_compare_by_bytes_and_nest_by_labels() {
+fn names_compare_by_bytes_and_nest_by_labels() {
     assert_ne!(name("CH."), name("ch."));
     assert!(name("Z.") < name("a.") && name("aa.") < name("b.") && name("z.") < name("ä."));
     for zone in ["ethz.ch.", "ch.", "."] {
@@ -65,9 +60,8 @@ fn dom_7_names_compare_by_bytes_and_nest_by_labels() {
     assert_eq!(ancestors, ["a.b.", "b.", "."].map(name));
 }
 
-/// DOM-8
 #[test]
-fn dom_8_a_full_name_joins_subject_and_zone() {
+fn a_full_name_joins_subject_and_zone() {
     for (subject, zone, full) in [
         ("www", "ethz.ch.", "www.ethz.ch."),
         ("www.ethz", "ch.", "www.ethz.ch."),
@@ -83,9 +77,8 @@ fn dom_8_a_full_name_joins_subject_and_zone() {
     }
 }
 
-/// DOM-9
 #[test]
-fn dom_9_only_a_query_may_leave_the_context_empty() {
+fn only_a_query_may_leave_the_context_empty() {
     assert_eq!(".".parse(), Ok(Context::GLOBAL));
     assert!(Context::new("staff.cx--example.ch.").is_ok());
     assert_eq!(Context::new(""), Err(NameError::MissingFinalDot));
@@ -93,9 +86,8 @@ fn dom_9_only_a_query_may_leave_the_context_empty() {
     assert!("staff".parse::<QueryContext>().is_err());
 }
 
-/// DOM-11
 #[test]
-fn dom_11_transport_and_port_tell_peers_apart() {
+fn transport_and_port_tell_peers_apart() {
     let address = "192.0.2.1:55553".parse().unwrap();
     let isd_as = 0x0001_ff00_0000_0110;
     let scion = Peer::new(Transport::Scion { isd_as }, address);
@@ -105,9 +97,8 @@ fn dom_11_transport_and_port_tell_peers_apart() {
     assert_eq!(scion.to_string(), "scion:1-ff00:0:110,192.0.2.1:55553");
 }
 
-/// DOM-12
 #[test]
-fn dom_12_types_and_notifications_have_their_wire_numbers() {
+fn types_and_notifications_have_their_wire_numbers() {
     let all: TypeSet = (0..100).filter_map(ObjectType::from_code).collect();
     assert!(all.iter().map(ObjectType::code).eq(1..=14));
     assert_eq!(
@@ -120,9 +111,8 @@ fn dom_12_types_and_notifications_have_their_wire_numbers() {
     assert_eq!(Notification::NoAssertionAvailable.code(), 504);
 }
 
-/// DOM-4
 #[test]
-fn dom_4_the_cheap_clock_tells_the_systems_second() {
+fn the_cheap_clock_tells_the_systems_second() {
     let exact = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
     let (before, now, after) = (exact(), UnixTime::now(), exact());
     // A virtual machine that was paused can be late with its tick.

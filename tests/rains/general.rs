@@ -1,4 +1,4 @@
-//! GEN-3 to GEN-12, on each cache that evicts. The rules about races are in `races`.
+//! What holds for every cache that evicts. Races are in `races`.
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -84,9 +84,8 @@ impl Store {
     }
 }
 
-/// GEN-3
 #[test]
-fn gen_3_a_cache_holds_exactly_its_maximum_and_then_nothing() {
+fn a_cache_holds_exactly_its_maximum_and_then_nothing() {
     for store in STORES {
         for capacity in [1, 3, 101] {
             let rig = rig_of(capacity);
@@ -102,9 +101,8 @@ fn gen_3_a_cache_holds_exactly_its_maximum_and_then_nothing() {
     }
 }
 
-/// GEN-3, GEN-4
 #[test]
-fn gen_4_an_insert_never_evicts_its_own_item_even_when_one_key_holds_them_all() {
+fn an_insert_never_evicts_its_own_item_even_when_one_key_holds_them_all() {
     for store in ITEM_BY_ITEM {
         let rig = rig_of(20);
         for id in 0..100 {
@@ -119,9 +117,8 @@ fn gen_4_an_insert_never_evicts_its_own_item_even_when_one_key_holds_them_all() 
     }
 }
 
-/// GEN-4, AS-6, NEG-5
 #[test]
-fn gen_4_what_was_looked_up_outlives_what_was_not() {
+fn what_was_looked_up_outlives_what_was_not() {
     for store in STORES {
         let rig = rig_of(40);
         for id in 0..40 {
@@ -137,9 +134,8 @@ fn gen_4_what_was_looked_up_outlives_what_was_not() {
     }
 }
 
-/// GEN-4
 #[test]
-fn gen_4_inserting_again_is_a_use_but_reaping_and_snapshots_are_not() {
+fn inserting_again_is_a_use_but_reaping_and_snapshots_are_not() {
     for store in STORES.repeat(8) {
         let rig = rig_of(2);
         store.add(&rig, (0, 0), 200, Evictable).unwrap();
@@ -158,9 +154,8 @@ fn gen_4_inserting_again_is_a_use_but_reaping_and_snapshots_are_not() {
     }
 }
 
-/// GEN-5, GEN-6, GEN-10
 #[test]
-fn gen_5_a_pin_holds_one_item_and_not_its_neighbours() {
+fn a_pin_holds_one_item_and_not_its_neighbours() {
     for store in STORES {
         let rig = rig_of(3);
         store.add(&rig, (0, 0), 200, Pinned).unwrap();
@@ -176,9 +171,8 @@ fn gen_5_a_pin_holds_one_item_and_not_its_neighbours() {
     }
 }
 
-/// GEN-7
 #[test]
-fn gen_7_inserting_again_only_extends_and_pins() {
+fn inserting_again_only_extends_and_pins() {
     for store in STORES {
         let rig = rig_of(2);
         store.add(&rig, (0, 0), 200, Evictable).unwrap();
@@ -195,9 +189,8 @@ fn gen_7_inserting_again_only_extends_and_pins() {
     }
 }
 
-/// GEN-8
 #[test]
-fn gen_8_reap_removes_exactly_what_has_expired() {
+fn reap_removes_exactly_what_has_expired() {
     for store in STORES {
         let rig = rig_of(100);
         for id in 0..30 {
@@ -220,9 +213,8 @@ fn gen_8_reap_removes_exactly_what_has_expired() {
     }
 }
 
-/// GEN-8
 #[test]
-fn gen_8_expired_items_make_room_before_anything_is_evicted_or_refused() {
+fn expired_items_make_room_before_anything_is_evicted_or_refused() {
     for store in STORES {
         for (pinning, group) in [(Pinned, 0), (Pinned, 1), (Evictable, 0), (Evictable, 1)] {
             let rig = rig_of(2);
@@ -238,9 +230,8 @@ fn gen_8_expired_items_make_room_before_anything_is_evicted_or_refused() {
     }
 }
 
-/// GEN-8, GEN-10
 #[test]
-fn gen_8_expired_items_and_empty_windows_are_refused() {
+fn expired_items_and_empty_windows_are_refused() {
     let rig = rig_of(2);
     for store in STORES {
         assert_eq!(store.add(&rig, (0, 0), 100, Pinned), Err(Refusal::Expired));
@@ -263,9 +254,8 @@ fn gen_8_expired_items_and_empty_windows_are_refused() {
     rig.assert_nothing_is_retained();
 }
 
-/// GEN-9
 #[test]
-fn gen_9_the_section_caches_have_alarms_on_request() {
+fn the_section_caches_have_alarms_on_request() {
     let rig = rig(|config| (config.assertion_alarm, config.negative_alarm) = (Some(1), Some(2)));
     for id in 0..4 {
         Assertions.add(&rig, (0, id), 200, Evictable).unwrap();
@@ -278,9 +268,8 @@ fn gen_9_the_section_caches_have_alarms_on_request() {
     );
 }
 
-/// GEN-10
 #[test]
-fn gen_10_a_callback_may_call_back_in() {
+fn a_callback_may_call_back_in() {
     let handle: Arc<OnceLock<Weak<Rig>>> = Arc::default();
     let for_callback = Arc::clone(&handle);
     let callback = move |event: &Event| {
@@ -316,9 +305,8 @@ fn gen_10_a_callback_may_call_back_in() {
     assert_eq!(section_ids(&rig.pending_keys.take_by_token(token(2))), [2]);
 }
 
-/// GEN-10
 #[test]
-fn gen_10_a_callback_that_panics_loses_no_report_and_no_count() {
+fn a_callback_that_panics_loses_no_report_and_no_count() {
     let rig = rig_with_callback(
         |config| config.zone_keys = 2,
         |_| std::panic::resume_unwind(Box::new(())),
@@ -330,9 +318,8 @@ fn gen_10_a_callback_that_panics_loses_no_report_and_no_count() {
     assert_eq!((rig.zone_keys.len(), rig.keys_of("ch.").len()), (2, 2));
 }
 
-/// GEN-11
 #[test]
-fn gen_11_values_are_shared_outlive_their_entry_and_are_then_freed() {
+fn values_are_shared_outlive_their_entry_and_are_then_freed() {
     let rig = rig(|_| {});
     let assertion = Arc::new(record("www", "ch.", 1));
     rig.assertions
@@ -351,9 +338,8 @@ fn gen_11_values_are_shared_outlive_their_entry_and_are_then_freed() {
     assert_eq!(Arc::strong_count(&assertion), 1);
 }
 
-/// GEN-12
 #[test]
-fn gen_12_a_snapshot_has_each_unexpired_item_once() {
+fn a_snapshot_has_each_unexpired_item_once() {
     let rig = rig_of(1000);
     for id in 0..200 {
         for store in ITEM_BY_ITEM {
@@ -373,9 +359,8 @@ fn gen_12_a_snapshot_has_each_unexpired_item_once() {
     assert_eq!(shard_ids(rig.negatives.snapshot()), expected);
 }
 
-/// DOM-4
 #[test]
-fn dom_4_no_time_is_too_extreme() {
+fn no_time_is_too_extreme() {
     let times = [
         0,
         1,
@@ -412,7 +397,7 @@ fn dom_4_no_time_is_too_extreme() {
     }
 }
 
-/// GEN-3, GEN-7 and GEN-8 together, against a model, in a cache that never has to evict.
+/// Inserts, pins and expiry together, against a model, in a cache that never has to evict.
 #[test]
 fn random_calls_agree_with_a_plain_map() {
     for store in STORES {

@@ -1,4 +1,4 @@
-//! ZK-1 to ZK-11, XK-1, XK-2, IK-1 and IK-2.
+//! The zone, extra and infrastructure key caches.
 
 use std::sync::Arc;
 
@@ -7,9 +7,8 @@ use rainbarrel::rains::*;
 use crate::rig::*;
 use crate::sections::*;
 
-/// ZK-1
 #[test]
-fn zk_1_a_key_is_stored_under_the_delegated_zone_with_its_proof() {
+fn a_key_is_stored_under_the_delegated_zone_with_its_proof() {
     let rig = rig(|_| {});
     let (key, proof) = (
         key(KeyPhase(0), 1, window(50, 200)),
@@ -24,9 +23,8 @@ fn zk_1_a_key_is_stored_under_the_delegated_zone_with_its_proof() {
     assert_eq!((rig.keys_of("ch."), rig.zone_keys.len()), (vec![], 1));
 }
 
-/// ZK-2, DOM-2, DOM-3, DOM-10
 #[test]
-fn zk_2_each_part_of_a_slot_counts() {
+fn each_part_of_a_slot_counts() {
     let rig = rig(|_| {});
     let slots = [
         slot("ch.", 0),
@@ -63,9 +61,8 @@ fn zk_2_each_part_of_a_slot_counts() {
     }
 }
 
-/// DOM-2
 #[test]
-fn dom_2_a_key_must_fit_its_algorithm() {
+fn a_key_must_fit_its_algorithm() {
     let make = |id, len| PublicKey::new(Algorithm(id), KeyPhase(0), &vec![0; len], ALWAYS);
     assert!(
         [(1, 32), (2, 57), (9, 1), (9, 8192)]
@@ -84,9 +81,8 @@ fn dom_2_a_key_must_fit_its_algorithm() {
     );
 }
 
-/// ZK-3, GEN-7
 #[test]
-fn zk_3_the_same_key_keeps_the_proof_with_the_later_until() {
+fn the_same_key_keeps_the_proof_with_the_later_until() {
     let rig = rig(|_| {});
     let insert = |since, until, id| {
         let proof = Record {
@@ -107,9 +103,8 @@ fn zk_3_the_same_key_keeps_the_proof_with_the_later_until() {
     assert_eq!(insert(51, 300, 4), Ok(Added));
 }
 
-/// ZK-4, ZK-11
 #[test]
-fn zk_4_lookups_return_every_valid_key_latest_until_first() {
+fn lookups_return_every_valid_key_latest_until_first() {
     let rig = rig(|_| {});
     for (id, since, until) in [(1, 0, 150), (2, 90, 300), (3, 95, 200), (4, 120, 400)] {
         assert_eq!(
@@ -122,9 +117,8 @@ fn zk_4_lookups_return_every_valid_key_latest_until_first() {
     assert_eq!(rig.zone_keys.len(), 4, "no reap has run");
 }
 
-/// ZK-5
 #[test]
-fn zk_5_a_signature_finds_the_unexpired_keys_that_overlap_it() {
+fn a_signature_finds_the_unexpired_keys_that_overlap_it() {
     let rig = rig(|_| {});
     for (id, since, until) in [(1, 0, 110), (2, 110, 200), (3, 200, 300)] {
         rig.add_key("ch.", id, window(since, until), Evictable)
@@ -153,9 +147,8 @@ fn zk_5_a_signature_finds_the_unexpired_keys_that_overlap_it() {
     assert_eq!(find(0, 200), [2]);
 }
 
-/// ZK-6, DOM-5
 #[test]
-fn zk_6_a_future_key_survives_reaping_and_takes_over_on_the_second() {
+fn a_future_key_survives_reaping_and_takes_over_on_the_second() {
     let rig = rig(|_| {});
     rig.add_key("ch.", 1, window(0, 200), Evictable).unwrap();
     rig.add_key("ch.", 2, window(200, 300), Evictable).unwrap();
@@ -164,9 +157,8 @@ fn zk_6_a_future_key_survives_reaping_and_takes_over_on_the_second() {
     assert_eq!(rig.at(200).keys_of("ch."), [2]);
 }
 
-/// ZK-7, GEN-6
 #[test]
-fn zk_7_configured_keys_displace_others_and_then_fill_the_cache() {
+fn configured_keys_displace_others_and_then_fill_the_cache() {
     let rig = rig(|config| config.zone_keys = 2);
     rig.add_key(".", 1, ALWAYS, Pinned).unwrap();
     rig.add_key("a.", 2, ALWAYS, Evictable).unwrap();
@@ -194,9 +186,8 @@ fn zk_7_configured_keys_displace_others_and_then_fill_the_cache() {
     assert_eq!(rig.add_key(".", 1, ALWAYS, Pinned), Ok(AlreadyPresent));
 }
 
-/// ZK-8
 #[test]
-fn zk_8_the_unused_slot_loses_its_earliest_unpinned_key() {
+fn the_unused_slot_loses_its_earliest_unpinned_key() {
     let rig = rig(|config| config.zone_keys = 5);
     rig.add_key("hot.", 1, window(0, 110), Evictable).unwrap();
     for (id, until, pinning) in [
@@ -228,9 +219,8 @@ fn zk_8_the_unused_slot_loses_its_earliest_unpinned_key() {
     assert_eq!(rig.keys_of("cold."), [2]);
 }
 
-/// ZK-8, GEN-4
 #[test]
-fn zk_8_the_slot_is_the_unit_of_use_not_the_zone() {
+fn the_slot_is_the_unit_of_use_not_the_zone() {
     let rig = rig(|config| config.zone_keys = 3);
     for phase in 0..3 {
         let key = key(KeyPhase(phase), phase, ALWAYS);
@@ -248,9 +238,8 @@ fn zk_8_the_slot_is_the_unit_of_use_not_the_zone() {
     );
 }
 
-/// ZK-9, GEN-9
 #[test]
-fn zk_9_the_size_alarm_fires_once_per_crossing() {
+fn the_size_alarm_fires_once_per_crossing() {
     let rig = rig(|config| (config.zone_keys, config.zone_key_alarm) = (4, Some(2)));
     let alarms = || heard!(rig, Event::SizeAlarm { raised, len, .. } => (raised, len));
     rig.add_key("a.", 1, ALWAYS, Pinned).unwrap();
@@ -266,9 +255,8 @@ fn zk_9_the_size_alarm_fires_once_per_crossing() {
     }
 }
 
-/// ZK-10
 #[test]
-fn zk_10_an_authority_over_its_limit_is_reported_and_its_count_follows_removals() {
+fn an_authority_over_its_limit_is_reported_and_its_count_follows_removals() {
     let rig = rig(|config| (config.zone_keys, config.zone_keys_per_zone) = (5, 2));
     let count = || rig.zone_keys.count(&name("ch."), &Context::GLOBAL);
     let reports = || heard!(rig, Event::AuthorityOverLimit { zone, count, .. } => (zone, count));
@@ -299,9 +287,8 @@ fn zk_10_an_authority_over_its_limit_is_reported_and_its_count_follows_removals(
     assert_eq!((rig.zone_keys.remove_zone(&name("ch.")), count()), (2, 0));
 }
 
-/// ZK-10
 #[test]
-fn zk_10_the_key_that_passes_the_limit_is_reported_in_any_phase() {
+fn the_key_that_passes_the_limit_is_reported_in_any_phase() {
     for phases in [[0, 0], [0, 1], [1, 0], [7, 0], [7, 1], [1, 7], [7, 7]] {
         let rig = rig(|config| config.zone_keys_per_zone = 1);
         for (id, phase) in (0..).zip(phases) {
@@ -313,9 +300,8 @@ fn zk_10_the_key_that_passes_the_limit_is_reported_in_any_phase() {
     }
 }
 
-/// XK-1, XK-2, IK-1, IK-2, DOM-3
 #[test]
-fn xk_2_ik_2_the_three_key_caches_never_answer_for_each_other() {
+fn the_three_key_caches_never_answer_for_each_other() {
     let rig = rig(|_| {});
     let proof = Arc::new(delegation("ns.ch."));
     for number in [KeySpace::RAINS.0, 7, u64::MAX] {
@@ -349,9 +335,8 @@ fn xk_2_ik_2_the_three_key_caches_never_answer_for_each_other() {
     }
 }
 
-/// XK-1, XK-2, IK-1, IK-2
 #[test]
-fn xk_1_ik_1_each_key_cache_has_its_own_limits() {
+fn each_key_cache_has_its_own_limits() {
     let rig = rig(|config| {
         (
             config.extra_keys,

@@ -1,4 +1,4 @@
-//! The RAINS caches. Each test names the rules it checks.
+//! The RAINS caches.
 
 #![cfg(all(feature = "rains", not(rainbarrel_loom)))]
 

@@ -1,13 +1,12 @@
-//! NEG-1 to NEG-5.
+//! The negative cache.
 
 use rainbarrel::rains::*;
 
 use crate::rig::*;
 use crate::sections::*;
 
-/// NEG-1
 #[test]
-fn neg_1_a_section_expires_like_an_assertion() {
+fn a_section_expires_like_an_assertion() {
     let rig = rig(|config| config.max_section_lifetime_secs = 400);
     for (id, requested, until) in [(1, 200, 300), (2, 900, 300), (3, 900, 800)] {
         let shard = Shard {
@@ -27,9 +26,8 @@ fn neg_1_a_section_expires_like_an_assertion() {
     assert_eq!((expiries, rig.negatives.len()), (vec![200, 300, 500], 3));
 }
 
-/// NEG-2
 #[test]
-fn neg_2_ranges_exclude_their_bounds_and_open_ones_are_no_string() {
+fn ranges_exclude_their_bounds_and_open_ones_are_no_string() {
     let rig = rig(|_| {});
     for (id, start, end) in [
         (1, "b", "d"),
@@ -58,9 +56,8 @@ fn neg_2_ranges_exclude_their_bounds_and_open_ones_are_no_string() {
     }
 }
 
-/// NEG-3, DOM-10
 #[test]
-fn neg_3_lookups_agree_with_a_scan() {
+fn lookups_agree_with_a_scan() {
     let (rig, mut rng) = (rig(|_| {}), fastrand::Rng::with_seed(3));
     let mut random_range = move || {
         let start = rng.u32(100..200);
@@ -107,9 +104,8 @@ fn neg_3_lookups_agree_with_a_scan() {
     }
 }
 
-/// NEG-4
 #[test]
-fn neg_4_expired_sections_come_on_request_and_a_zone_can_be_removed() {
+fn expired_sections_come_on_request_and_a_zone_can_be_removed() {
     let rig = rig(|_| {});
     rig.negatives
         .insert(shard("ch.", "a", "z", 1).into(), UnixTime(110), Pinned)
@@ -147,9 +143,8 @@ fn neg_4_expired_sections_come_on_request_and_a_zone_can_be_removed() {
     assert_eq!((all.len(), rig.negatives.len()), (0, 1));
 }
 
-/// NEG-5
 #[test]
-fn neg_5_the_unused_range_goes_and_the_rest_of_its_zone_stays() {
+fn the_unused_range_goes_and_the_rest_of_its_zone_stays() {
     let rig = rig(|config| config.negatives = 3);
     rig.add_shard(shard("ch.", "a", "c", 1), Pinned).unwrap();
     rig.add_shard(shard("ch.", "c", "e", 2), Evictable).unwrap();

@@ -1,4 +1,4 @@
-//! PK-1 to PK-16 on one thread. PK-3, PK-15 and PK-17 are also in `races`.
+//! The pending key cache on one thread. Its races are in `races`.
 
 use std::sync::Arc;
 
@@ -31,9 +31,8 @@ fn dropped(rig: &Rig) -> Vec<(u64, DropReason)> {
     dropped
 }
 
-/// PK-1, PK-10
 #[test]
-fn pk_1_pk_10_taking_by_token_returns_each_waiter_whole_and_in_order() {
+fn taking_by_token_returns_each_waiter_whole_and_in_order() {
     let rig = rig_with_three_waiters();
     assert_eq!(rig.pending_keys.len(), 3);
     let expected = [(0, 1), (0, 2), (1, 3)].map(|(phase, id)| section_for(&slot("ch.", phase), id));
@@ -45,9 +44,8 @@ fn pk_1_pk_10_taking_by_token_returns_each_waiter_whole_and_in_order() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-2, PK-3, DOM-10
 #[test]
-fn pk_2_pk_3_one_query_serves_one_zone_in_one_context() {
+fn one_query_serves_one_zone_in_one_context() {
     let rig = rig_with_three_waiters();
     let of_ch = |context, algorithm| KeySlot::new(name("ch."), context, algorithm, KeyPhase(0));
     assert_eq!(
@@ -65,9 +63,8 @@ fn pk_2_pk_3_one_query_serves_one_zone_in_one_context() {
     assert_eq!(late, Err(Refusal::Expired));
 }
 
-/// PK-4, PK-12
 #[test]
-fn pk_4_pk_12_joining_extends_nothing_and_registers_no_token() {
+fn joining_extends_nothing_and_registers_no_token() {
     let rig = rig_with_three_waiters();
     assert_eq!(park(rig.at(104), &slot("ch.", 2), 4), Ok(AlreadyPending));
     let outstanding = || [1, 2, 4].map(|number| rig.pending_keys.is_outstanding(token(number)));
@@ -77,9 +74,8 @@ fn pk_4_pk_12_joining_extends_nothing_and_registers_no_token() {
     assert_eq!(rig.pending_keys.len(), 4, "asking changes nothing");
 }
 
-/// PK-5
 #[test]
-fn pk_5_an_expired_query_is_replaced_without_a_reap_and_a_late_answer_releases_nothing() {
+fn an_expired_query_is_replaced_without_a_reap_and_a_late_answer_releases_nothing() {
     let rig = rig_with_three_waiters();
     assert_eq!(rig.at(105).pending_keys.take_by_token(token(1)), []);
     assert_eq!(park(&rig, &slot("ch.", 0), 4), Ok(SendQuery));
@@ -95,9 +91,8 @@ fn pk_5_an_expired_query_is_replaced_without_a_reap_and_a_late_answer_releases_n
     rig.assert_nothing_is_retained();
 }
 
-/// PK-6
 #[test]
-fn pk_6_only_the_same_section_sender_token_and_key_are_one_waiter() {
+fn only_the_same_section_sender_token_and_key_are_one_waiter() {
     let rig = rig(|config| config.pending_keys = 5);
     let waiters = [
         (1, 1, 1, 0),
@@ -114,9 +109,8 @@ fn pk_6_only_the_same_section_sender_token_and_key_are_one_waiter() {
     assert_eq!(rig.pending_keys.take_by_token(token(9)).len(), 5);
 }
 
-/// PK-6
 #[test]
-fn pk_6_sections_whose_hashes_collide_stay_apart() {
+fn sections_whose_hashes_collide_stay_apart() {
     #[derive(Debug, PartialEq, Eq)]
     struct Colliding(u8);
 
@@ -133,9 +127,8 @@ fn pk_6_sections_whose_hashes_collide_stay_apart() {
     assert!(taken.iter().map(|waiter| waiter.section.0).eq([1, 2, 3]));
 }
 
-/// PK-7, GEN-8
 #[test]
-fn pk_7_a_full_cache_refuses_reports_and_recovers() {
+fn a_full_cache_refuses_reports_and_recovers() {
     let rig = rig(|config| config.pending_keys = 2);
     for round in [100, 105] {
         assert_eq!(park(rig.at(round), &slot("a.", 0), 1), Ok(SendQuery));
@@ -165,9 +158,8 @@ fn pk_7_a_full_cache_refuses_reports_and_recovers() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-8
 #[test]
-fn pk_8_exempt_authorities_have_a_limit_of_their_own() {
+fn exempt_authorities_have_a_limit_of_their_own() {
     for (limit, accepted) in [(None, 10), (Some(3), 3)] {
         let rig = rig(|config| {
             (config.pending_keys, config.exempt_pending_keys) = (1, limit);
@@ -191,9 +183,8 @@ fn pk_8_exempt_authorities_have_a_limit_of_their_own() {
     }
 }
 
-/// PK-9, PK-14
 #[test]
-fn pk_9_pk_14_the_token_stays_until_the_last_waiter_is_taken() {
+fn the_token_stays_until_the_last_waiter_is_taken() {
     let rig = rig_with_three_waiters();
     let take = |phase| section_ids(&rig.pending_keys.take_by_key(&slot("ch.", phase)));
     assert_eq!((take(7), take(0), take(0)), (vec![], vec![1, 2], vec![]));
@@ -204,9 +195,8 @@ fn pk_9_pk_14_the_token_stays_until_the_last_waiter_is_taken() {
     assert!(!rig.pending_keys.is_outstanding(token(1)));
 }
 
-/// PK-11
 #[test]
-fn pk_11_discarding_reports_each_waiter() {
+fn discarding_reports_each_waiter() {
     let rig = rig_with_three_waiters();
     assert_eq!(
         (rig.pending_keys.discard(token(2)), rig.pending_keys.len()),
@@ -223,9 +213,8 @@ fn pk_11_discarding_reports_each_waiter() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-13, PK-15
 #[test]
-fn pk_13_reaping_reports_the_sender_and_the_silent_destination() {
+fn reaping_reports_the_sender_and_the_silent_destination() {
     let rig = rig_with_three_waiters();
     assert_eq!(park(rig.at(101), &slot("li.", 0), 4), Ok(SendQuery));
     let log = logged(|| rig.at(105).pending_keys.reap());
@@ -243,9 +232,8 @@ fn pk_13_reaping_reports_the_sender_and_the_silent_destination() {
     );
 }
 
-/// PK-16
 #[test]
-fn pk_16_a_token_belongs_to_one_authority_until_it_is_finished_or_expired() {
+fn a_token_belongs_to_one_authority_until_it_is_finished_or_expired() {
     let rig = rig_with_three_waiters();
     let reuse = |zone, deadline| {
         rig.pending_keys

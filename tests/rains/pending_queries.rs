@@ -1,4 +1,4 @@
-//! PQ-1 to PQ-10 on one thread. PQ-3 is also in `races`.
+//! The pending query cache on one thread. Its races are in `races`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,9 +27,8 @@ fn take(rig: &Rig, number: u64) -> Vec<u64> {
     query_ids(rig.pending_queries.take_by_token(token(number)))
 }
 
-/// PQ-1, GEN-7
 #[test]
-fn pq_1_a_waiter_is_its_sender_and_token_and_keeps_the_later_deadline() {
+fn a_waiter_is_its_sender_and_token_and_keeps_the_later_deadline() {
     let rig = rig_with_two_waiters(|_| {});
     let insert = |waiter| {
         rig.pending_queries
@@ -43,9 +42,8 @@ fn pq_1_a_waiter_is_its_sender_and_token_and_keeps_the_later_deadline() {
     assert_eq!(released.waiters, [query(1, 200), query(2, 300)]);
 }
 
-/// PQ-2
 #[test]
-fn pq_2_equal_questions_share_an_entry() {
+fn equal_questions_share_an_entry() {
     let rig = rig(|_| {});
     let cases: [(&[ObjectType], &str, &[u64], Parked); 11] = [
         (&[Ipv4, Ipv6], ".", &[], SendQuery),
@@ -73,9 +71,8 @@ fn pq_2_equal_questions_share_an_entry() {
     assert!(question("a.").with_key_phases(&[KeyPhase(0); 65]).is_err());
 }
 
-/// PQ-3
 #[test]
-fn pq_3_the_next_insert_after_the_upstream_query_expired_sends_again() {
+fn the_next_insert_after_the_upstream_query_expired_sends_again() {
     let rig = rig_with_two_waiters(|_| {});
     assert_eq!(ask(rig.at(104), &question("a."), 3), Ok(AlreadyPending));
     assert_eq!(ask(rig.at(105), &question("a."), 4), Ok(SendQuery));
@@ -83,9 +80,8 @@ fn pq_3_the_next_insert_after_the_upstream_query_expired_sends_again() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-4
 #[test]
-fn pq_4_a_retry_can_be_attached_once_the_last_query_has_expired() {
+fn a_retry_can_be_attached_once_the_last_query_has_expired() {
     let rig = rig_with_two_waiters(|_| {});
     let attach = |about, number| {
         rig.pending_queries
@@ -101,9 +97,8 @@ fn pq_4_a_retry_can_be_attached_once_the_last_query_has_expired() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-5
 #[test]
-fn pq_5_a_redirect_replaces_the_token_and_keeps_the_waiters() {
+fn a_redirect_replaces_the_token_and_keeps_the_waiters() {
     let rig = rig_with_two_waiters(|_| {});
     let cache = &rig.pending_queries;
     assert_eq!(cache.question(token(1)), Some(question("a.")));
@@ -124,9 +119,8 @@ fn pq_5_a_redirect_replaces_the_token_and_keeps_the_waiters() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-6
 #[test]
-fn pq_6_answers_are_released_together_after_the_quiet_time() {
+fn answers_are_released_together_after_the_quiet_time() {
     let rig = rig_with_two_waiters(|config| config.answers_per_question = 2);
     let cache = &rig.pending_queries;
     let answer = |number, section| cache.add_answer(token(number), Arc::new(section));
@@ -148,9 +142,8 @@ fn pq_6_answers_are_released_together_after_the_quiet_time() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-6
 #[test]
-fn pq_6_no_quiet_time_releases_at_once() {
+fn no_quiet_time_releases_at_once() {
     let rig = rig_with_two_waiters(|config| config.answer_quiet_millis = 0);
     let Ok(Answered::Released(released)) = rig.pending_queries.add_answer(token(1), 10.into())
     else {
@@ -160,9 +153,8 @@ fn pq_6_no_quiet_time_releases_at_once() {
     assert_eq!(query_ids([released]), [1, 2]);
 }
 
-/// PQ-7
 #[test]
-fn pq_7_a_section_takes_the_waiters_it_answers_once() {
+fn a_section_takes_the_waiters_it_answers_once() {
     let rig = rig(|_| {});
     let questions = [
         Question::new(name("a."), [Ipv4, Ipv6], Context::GLOBAL),
@@ -188,9 +180,8 @@ fn pq_7_a_section_takes_the_waiters_it_answers_once() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-8, GEN-8
 #[test]
-fn pq_8_a_full_cache_refuses_and_reports() {
+fn a_full_cache_refuses_and_reports() {
     let rig = rig_with_two_waiters(|config| config.pending_queries = 2);
     assert_eq!(ask(&rig, &question("a."), 3), Err(Refusal::Full));
     assert_eq!(ask(&rig, &question("b."), 4), Err(Refusal::Full));
@@ -206,9 +197,8 @@ fn pq_8_a_full_cache_refuses_and_reports() {
     assert_eq!(later, Ok(SendQuery));
 }
 
-/// PQ-9
 #[test]
-fn pq_9_reaping_drops_expired_waiters_and_leaves_a_newer_query_alone() {
+fn reaping_drops_expired_waiters_and_leaves_a_newer_query_alone() {
     let rig = rig_with_two_waiters(|_| {});
     let newer = Upstream::new(token(3), peer(54), UnixTime(204));
     assert_eq!(
@@ -233,9 +223,8 @@ fn pq_9_reaping_drops_expired_waiters_and_leaves_a_newer_query_alone() {
     rig.assert_nothing_is_retained();
 }
 
-/// PQ-10
 #[test]
-fn pq_10_one_destination_cannot_fill_the_cache() {
+fn one_destination_cannot_fill_the_cache() {
     let rig = rig_with_two_waiters(|config| config.pending_queries_per_destination = Some(3));
     let cache = &rig.pending_queries;
     let to = |port, number| Upstream::new(token(number), peer(port), UnixTime(105));

@@ -44,9 +44,8 @@ fn roomy() -> Rig {
     rig(|config| (config.pending_keys, config.pending_queries) = (10_000, 10_000))
 }
 
-/// GEN-1, GEN-2
 #[test]
-fn gen_2_an_insert_that_races_with_removing_its_key_is_removed_or_visible() {
+fn an_insert_that_races_with_removing_its_key_is_removed_or_visible() {
     for store in STORES {
         let rig = rig_of(10_000);
         let removed = race(|thread, round| {
@@ -67,9 +66,8 @@ fn gen_2_an_insert_that_races_with_removing_its_key_is_removed_or_visible() {
     }
 }
 
-/// GEN-2
 #[test]
-fn gen_2_an_insert_that_races_with_reaping_its_key_stays() {
+fn an_insert_that_races_with_reaping_its_key_stays() {
     for store in STORES {
         let (rig, second) = (rig_of(10_000), AtomicU64::new(100));
         race(|thread, round| {
@@ -93,9 +91,8 @@ fn gen_2_an_insert_that_races_with_reaping_its_key_stays() {
     }
 }
 
-/// GEN-2, ZK-8
 #[test]
-fn gen_2_a_key_that_races_with_eviction_is_reported_or_visible() {
+fn a_key_that_races_with_eviction_is_reported_or_visible() {
     let rig = rig_of(3);
     race(|thread, round| {
         let id = id_of(thread, round);
@@ -110,9 +107,8 @@ fn gen_2_a_key_that_races_with_eviction_is_reported_or_visible() {
     assert!(sorted(seen).into_iter().eq(0..THREADS * ROUNDS));
 }
 
-/// GEN-1, GEN-3, GEN-5
 #[test]
-fn gen_3_racing_inserts_leave_exactly_the_maximum_and_every_pin() {
+fn racing_inserts_leave_exactly_the_maximum_and_every_pin() {
     for store in STORES {
         let rig = rig_of(16);
         let pinned = race(|thread, round| {
@@ -138,9 +134,9 @@ fn gen_3_racing_inserts_leave_exactly_the_maximum_and_every_pin() {
     }
 }
 
-/// GEN-1: a thread that stops inside a call holds nobody up.
+/// A thread that stops inside a call holds nobody up.
 #[test]
-fn gen_1_others_go_on_while_one_thread_is_stopped_in_a_write() {
+fn others_go_on_while_one_thread_is_stopped_in_a_write() {
     let rig = rig_of(4);
     rig.add_key("ch.", 0, window(0, 900), Evictable).unwrap();
     // Each read of the clock in turn is the one at which the writer stops.
@@ -171,9 +167,8 @@ fn gen_1_others_go_on_while_one_thread_is_stopped_in_a_write() {
     }
 }
 
-/// PK-3
 #[test]
-fn pk_3_exactly_one_of_racing_inserts_sends() {
+fn exactly_one_of_racing_inserts_sends() {
     let rig = roomy();
     let senders = race(|thread, round| {
         let id = id_of(thread, round);
@@ -197,9 +192,8 @@ fn pk_3_exactly_one_of_racing_inserts_sends() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-15, GEN-2
 #[test]
-fn pk_15_every_section_leaves_exactly_once() {
+fn every_section_leaves_exactly_once() {
     let rig = rig(|config| (config.pending_keys, config.query_lifetime_secs) = (6, 2));
     let cache = &rig.pending_keys;
     let mut left = race(|thread, round| {
@@ -227,9 +221,8 @@ fn pk_15_every_section_leaves_exactly_once() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-17
 #[test]
-fn pk_17_no_section_waits_for_a_key_that_has_arrived() {
+fn no_section_waits_for_a_key_that_has_arrived() {
     let rig = roomy();
     let in_step = Barrier::new(THREADS as usize);
     let verified = race(|thread, round| {
@@ -254,9 +247,8 @@ fn pk_17_no_section_waits_for_a_key_that_has_arrived() {
     );
 }
 
-/// PQ-3
 #[test]
-fn pq_3_exactly_one_of_racing_inserts_sends_also_after_expiry() {
+fn exactly_one_of_racing_inserts_sends_also_after_expiry() {
     let rig = roomy();
     for (now, first_id) in [(100, 0), (105, THREADS * ROUNDS)] {
         rig.at(now);
@@ -274,9 +266,8 @@ fn pq_3_exactly_one_of_racing_inserts_sends_also_after_expiry() {
     assert_eq!(rig.pending_queries.len(), 2 * THREADS * ROUNDS);
 }
 
-/// PQ-7, GEN-2
 #[test]
-fn pq_7_every_query_leaves_exactly_once() {
+fn every_query_leaves_exactly_once() {
     let rig = rig(|config| {
         (
             config.pending_queries,
@@ -321,7 +312,7 @@ fn pq_7_every_query_leaves_exactly_once() {
     rig.assert_nothing_is_retained();
 }
 
-/// PK-15 rests on this: a group that a write has built on is not also reported as expired.
+/// A group that a write has built on is not also reported as expired.
 #[test]
 fn the_engine_replaces_an_entry_that_is_seen_to_expire_during_compute() {
     let (clock, handle) = (

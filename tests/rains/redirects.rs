@@ -1,4 +1,4 @@
-//! RD-1 to RD-10.
+//! The redirect cache.
 
 use std::sync::Arc;
 
@@ -15,17 +15,15 @@ fn add_zone(rig: &Rig, zone: &str, ports: &[u16], pinning: Pinning) {
     }
 }
 
-/// RD-1
 #[test]
-fn rd_1_redirects_are_passed_on_unless_configured_otherwise() {
+fn redirects_are_passed_on_unless_configured_otherwise() {
     assert_eq!(rig(|_| {}).redirects.policy(), RedirectPolicy::PassOn);
     let following = rig(|config| config.redirect_policy = RedirectPolicy::Follow);
     assert_eq!(following.redirects.policy(), RedirectPolicy::Follow);
 }
 
-/// RD-2, RD-3, DOM-10
 #[test]
-fn rd_2_rd_3_an_address_needs_an_unexpired_name_of_its_own_zone() {
+fn an_address_needs_an_unexpired_name_of_its_own_zone() {
     let rig = rig(|_| {});
     assert_eq!(rig.add_server("ch.", "a.nic.", 110, Evictable), Ok(Added));
     assert_eq!(rig.add_server("ch.", "b.nic.", 200, Evictable), Ok(Added));
@@ -49,9 +47,8 @@ fn rd_2_rd_3_an_address_needs_an_unexpired_name_of_its_own_zone() {
     );
 }
 
-/// RD-4
 #[test]
-fn rd_4_both_inserts_report_their_source_every_time() {
+fn both_inserts_report_their_source_every_time() {
     let rig = rig(|_| {});
     let (ch, server) = (global("ch."), name("ns.ch."));
     let [redirection, address] = [1, 2].map(|id| Arc::new(record("ch", ".", id)));
@@ -77,9 +74,8 @@ fn rd_4_both_inserts_report_their_source_every_time() {
     assert_eq!(sources, [(1, None), (2, Some(peer(1)))].repeat(200));
 }
 
-/// RD-5
 #[test]
-fn rd_5_an_address_is_returned_once_while_it_and_its_name_last() {
+fn an_address_is_returned_once_while_it_and_its_name_last() {
     let rig = rig(|_| {});
     rig.add_server("ch.", "a.", 120, Evictable).unwrap();
     rig.add_server("ch.", "b.", 900, Evictable).unwrap();
@@ -98,9 +94,8 @@ fn rd_5_an_address_is_returned_once_while_it_and_its_name_last() {
     assert_eq!(rig.ports_of("ch."), [0; 0]);
 }
 
-/// RD-6, RD-9
 #[test]
-fn rd_6_rd_9_names_and_addresses_count_alike() {
+fn names_and_addresses_count_alike() {
     let rig = rig(|config| (config.redirects, config.redirects_per_zone) = (8, 3));
     add_zone(&rig, "ch.", &[1, 2, 3, 4], Evictable);
     assert_eq!(
@@ -118,9 +113,8 @@ fn rd_6_rd_9_names_and_addresses_count_alike() {
     );
 }
 
-/// RD-7
 #[test]
-fn rd_7_own_and_root_redirects_are_pinned_with_their_addresses() {
+fn own_and_root_redirects_are_pinned_with_their_addresses() {
     let rig = rig(|config| config.redirects = 5);
     add_zone(&rig, ".", &[1], Evictable);
     add_zone(&rig, "own.", &[2], Evictable);
@@ -143,9 +137,8 @@ fn rd_7_own_and_root_redirects_are_pinned_with_their_addresses() {
     );
 }
 
-/// RD-8
 #[test]
-fn rd_8_a_zone_loses_all_its_unpinned_entries_together() {
+fn a_zone_loses_all_its_unpinned_entries_together() {
     let rig = rig(|config| config.redirects = 6);
     add_zone(&rig, "cold.", &[1, 2], Evictable);
     rig.add_server("cold.", "pinned.", 900, Pinned).unwrap();
@@ -154,9 +147,8 @@ fn rd_8_a_zone_loses_all_its_unpinned_entries_together() {
     assert_eq!((rig.ports_of("new."), rig.redirects.len()), (vec![3, 4], 4));
 }
 
-/// RD-8
 #[test]
-fn rd_8_a_zone_never_evicts_itself() {
+fn a_zone_never_evicts_itself() {
     let rig = rig(|config| config.redirects = 4);
     add_zone(&rig, ".", &[], Pinned);
     add_zone(&rig, "ch.", &[1, 2], Evictable);
@@ -169,9 +161,8 @@ fn rd_8_a_zone_never_evicts_itself() {
     assert_eq!(rig.ports_of("ch."), [1, 2]);
 }
 
-/// RD-10
 #[test]
-fn rd_10_reaping_takes_a_name_with_its_addresses_but_not_the_reverse() {
+fn reaping_takes_a_name_with_its_addresses_but_not_the_reverse() {
     let rig = rig(|_| {});
     for (server, name_expiry, address_expiry) in [("a.", 110, 900), ("b.", 200, 110)] {
         rig.add_server("ch.", server, name_expiry, Pinned).unwrap();

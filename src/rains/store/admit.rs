@@ -287,7 +287,6 @@ mod tests {
         }
     }
 
-    /// GEN-3
     #[test]
     fn a_stopped_reader_stops_inserts_but_not_removals() {
         let limits = Limits::new(CacheKind::Assertions, 4, None);
