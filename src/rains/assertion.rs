@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::section::LifetimeCap;
 use super::store::{
-    Departure, Fingerprinted, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Pin,
-    Place, Tally, Victims, everywhere,
+    CacheSpec, Cause, Diff, Fingerprinted, Footprint, IndexKey, Item, ItemSummary, Limits, Member,
+    MultiCache, NameIndex, Pin, Victims, everywhere,
 };
 use super::upkeep::upkeep_methods;
 use super::{
@@ -56,7 +56,7 @@ impl Lookup {
 ///
 /// A full cache evicts one unpinned assertion of the least recently used name.
 pub struct AssertionCache<A: Assertion> {
-    groups: Groups<Names<A>>,
+    groups: MultiCache<Names<A>>,
     lifetime_cap: LifetimeCap,
 }
 
@@ -79,7 +79,7 @@ impl<A: Assertion> AssertionCache<A> {
             assertion: PhantomData,
         };
         Ok(Self {
-            groups: Groups::new(names, limits, environment),
+            groups: MultiCache::new(names, limits, environment),
             lifetime_cap: LifetimeCap(config.max_section_lifetime_secs),
         })
     }
@@ -147,7 +147,9 @@ impl<A: Assertion> AssertionCache<A> {
 
     fn find(&self, name: &Name, lookup: &Lookup) -> Vec<Cached<A>> {
         let (now, wanted) = (self.groups.now(), lookup.types.wanted_bits());
-        let filter = |tally: &Tally| tally.tags & wanted != 0 && lookup.include.admits(tally, now);
+        let filter = |summary: &ItemSummary| {
+            summary.tags & wanted != 0 && lookup.include.admits(summary, now)
+        };
         let mut found = Vec::new();
         self.groups.peek(name, |group| {
             let mut search = |zone: &Name| {
@@ -200,9 +202,9 @@ impl<A: Assertion> AssertionCache<A> {
     /// says how many there were.
     pub fn remove_zone(&self, zone: &Name) -> u64 {
         let purge = |name: Name| {
-            self.groups.shrink(&name, |draft| {
+            self.groups.shrink(&name, |edit| {
                 let of_zone = |item: &Item<Arc<Held<A>>>| item.value.zone.cmp(zone);
-                draft.remove(of_zone, |_| true, Departure::Purged).len() as u64
+                edit.remove(of_zone, |_| true, Cause::Purged).len() as u64
             })
         };
         self.names_in(zone, everywhere).map(purge).sum()
@@ -213,8 +215,10 @@ impl<A: Assertion> AssertionCache<A> {
         zone: &Name,
         span: impl Fn(&(Context, Subject)) -> Ordering,
     ) -> impl Iterator<Item = Name> {
-        let places = self.groups.kind().by_zone.places(zone, span, |_| true);
-        let names = places.into_iter().map(|(_, subject)| subject.in_zone(zone));
+        let index_keys = self.groups.spec().by_zone.index_keys(zone, span, |_| true);
+        let names = index_keys
+            .into_iter()
+            .map(|(_, subject)| subject.in_zone(zone));
         // Each was joined once before, when it was inserted.
         names.flatten()
     }
@@ -255,7 +259,7 @@ impl<A> Held<A> {
         self.zone.cmp(zone).then_with(by_context)
     }
 
-    fn place(&self) -> (Context, Subject) {
+    fn index_key(&self) -> (Context, Subject) {
         (self.context.clone(), self.subject.clone())
     }
 }
@@ -275,10 +279,10 @@ impl<A: Assertion> Member for Arc<Held<A>> {
     }
 }
 
-impl Place for (Context, Subject) {
-    type Reach = ();
+impl IndexKey for (Context, Subject) {
+    type Summary = ();
 
-    fn reach(&self) {}
+    fn summary(&self) {}
 }
 
 struct Names<A> {
@@ -286,23 +290,23 @@ struct Names<A> {
     assertion: PhantomData<A>,
 }
 
-impl<A: Assertion> Kind for Names<A> {
+impl<A: Assertion> CacheSpec for Names<A> {
     type Key = Name;
     type Value = Arc<Held<A>>;
     type Head = ();
 
     const VICTIMS: Victims = Victims::OneItem;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
-        for Item { value: held, .. } in gain.items {
-            self.by_zone.add(&held.zone, held.place(), 1);
+    fn acquire(&self, diff: &Diff<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+        for Item { value: held, .. } in diff.items {
+            self.by_zone.add(&held.zone, held.index_key(), 1);
         }
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
-        for Item { value: held, .. } in gain.items {
-            self.by_zone.subtract(&held.zone, held.place(), 1);
+    fn release(&self, diff: &Diff<'_, Self>) {
+        for Item { value: held, .. } in diff.items {
+            self.by_zone.subtract(&held.zone, held.index_key(), 1);
         }
     }
 

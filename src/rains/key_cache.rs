@@ -8,8 +8,8 @@ use super::config::alarm_or_default;
 use super::event::Reporter;
 use super::key::sealed::Number;
 use super::store::{
-    Departure, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Place, Tally,
-    Victims, everywhere,
+    CacheSpec, Cause, Diff, Footprint, IndexKey, Item, ItemSummary, Limits, Member, MultiCache,
+    NameIndex, Victims, everywhere,
 };
 use super::upkeep::upkeep_methods;
 use super::{
@@ -84,7 +84,7 @@ type SharedKey<A, R> = Arc<ProvenKey<A, <R as KeyRole>::Selector>>;
 /// A full cache evicts one unpinned key: from the least recently used slot, the one that expires
 /// first.
 pub struct KeyCache<A: Assertion, R: KeyRole> {
-    groups: Groups<Slots<A, R>>,
+    groups: MultiCache<Slots<A, R>>,
     per_authority: u64,
 }
 
@@ -102,7 +102,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         };
         let limits = Limits::new(R::CACHE, maximum, alarm_or_default(alarm, maximum));
         Ok(Self {
-            groups: Groups::new(slots, limits, environment),
+            groups: MultiCache::new(slots, limits, environment),
             per_authority,
         })
     }
@@ -148,7 +148,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     }
 
     fn count_indexed(&self, zone: &Name, context: &Context) -> u64 {
-        let by_zone = &self.groups.kind().by_zone;
+        let by_zone = &self.groups.spec().by_zone;
         by_zone.count(zone, |(held, ..)| held.cmp(context))
     }
 
@@ -192,13 +192,13 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
         signature: Validity,
         mut verify: impl FnMut(&ProvenKey<A, R::Selector>) -> bool,
     ) -> bool {
-        let window = |keys: &Tally| self.remainder_of(signature, keys);
+        let window = |keys: &ItemSummary| self.remainder_of(signature, keys);
         self.any(slot, window, |proven| verify(proven))
     }
 
     /// A key that ends within the past part of a window has expired.
     #[inline]
-    fn remainder_of(&self, window: Validity, keys: &Tally) -> Validity {
+    fn remainder_of(&self, window: Validity, keys: &ItemSummary) -> Validity {
         if window.is_empty() {
             // Nothing starts before 0.
             return Validity::new(UnixTime(0), UnixTime(0));
@@ -213,7 +213,7 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     fn collect(
         &self,
         slot: &Slot<R>,
-        window: impl FnOnce(&Tally) -> Validity,
+        window: impl FnOnce(&ItemSummary) -> Validity,
     ) -> Vec<SharedKey<A, R>> {
         let mut keys = Vec::new();
         self.any(slot, window, |proven| {
@@ -233,13 +233,13 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
     fn any(
         &self,
         slot: &Slot<R>,
-        window: impl FnOnce(&Tally) -> Validity,
+        window: impl FnOnce(&ItemSummary) -> Validity,
         mut accept: impl FnMut(&SharedKey<A, R>) -> bool,
     ) -> bool {
         let found = self.groups.get(slot, |group| {
-            let window = window(group.tally());
-            let overlaps = |tally: &Tally| {
-                tally.last_expiry > window.since && tally.first_since < window.until
+            let window = window(group.summary());
+            let overlaps = |summary: &ItemSummary| {
+                summary.last_expiry > window.since && summary.first_since < window.until
             };
             group.items.any(overlaps, |item| accept(&item.value))
         });
@@ -259,15 +259,15 @@ impl<A: Assertion, R: KeyRole> KeyCache<A, R> {
 
     /// Removes the keys of `zone` in all contexts, pinned or not, and says how many there were.
     pub fn remove_zone(&self, zone: &Name) -> u64 {
-        let places = self
+        let index_keys = self
             .groups
-            .kind()
+            .spec()
             .by_zone
-            .places(zone, everywhere, |_| true);
+            .index_keys(zone, everywhere, |_| true);
         let slot_at = |(context, algorithm, selector)| {
             KeySlot::new(zone.clone(), context, algorithm, selector)
         };
-        let slots = places.into_iter().map(slot_at).chain(usual_slots(zone));
+        let slots = index_keys.into_iter().map(slot_at).chain(usual_slots(zone));
         slots.map(|slot| self.groups.purge(&slot)).sum()
     }
 
@@ -286,10 +286,10 @@ impl<A: Assertion, S: Selector> Member for Arc<ProvenKey<A, S>> {
     }
 }
 
-impl<S: Selector> Place for (Context, Algorithm, S) {
-    type Reach = ();
+impl<S: Selector> IndexKey for (Context, Algorithm, S) {
+    type Summary = ();
 
-    fn reach(&self) {}
+    fn summary(&self) {}
 }
 
 /// Nearly every key is a global Ed25519 key of phase 0 or 1. Looking into those two slots costs
@@ -314,7 +314,7 @@ fn is_usual<S: Selector>(slot: &KeySlot<S>) -> bool {
 }
 
 /// Where the index lists `slot`; `None` if it is a usual one.
-fn place_of<S: Selector>(slot: &KeySlot<S>) -> Option<(Context, Algorithm, S)> {
+fn index_key_of<S: Selector>(slot: &KeySlot<S>) -> Option<(Context, Algorithm, S)> {
     (!is_usual(slot)).then(|| (slot.context.clone(), slot.algorithm, slot.selector))
 }
 
@@ -324,24 +324,25 @@ struct Slots<A, R: KeyRole> {
     assertion: PhantomData<A>,
 }
 
-impl<A: Assertion, R: KeyRole> Kind for Slots<A, R> {
+impl<A: Assertion, R: KeyRole> CacheSpec for Slots<A, R> {
     type Key = Slot<R>;
     type Value = SharedKey<A, R>;
     type Head = ();
 
     const VICTIMS: Victims = Victims::OneItem;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
-        if let Some(place) = place_of(gain.key) {
-            self.by_zone.add(&gain.key.zone, place, gain.more_items());
+    fn acquire(&self, diff: &Diff<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+        if let Some(index_key) = index_key_of(diff.key) {
+            self.by_zone
+                .add(&diff.key.zone, index_key, diff.more_items());
         }
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
-        if let Some(place) = place_of(gain.key) {
+    fn release(&self, diff: &Diff<'_, Self>) {
+        if let Some(index_key) = index_key_of(diff.key) {
             self.by_zone
-                .subtract(&gain.key.zone, place, gain.more_items());
+                .subtract(&diff.key.zone, index_key, diff.more_items());
         }
     }
 
@@ -349,8 +350,8 @@ impl<A: Assertion, R: KeyRole> Kind for Slots<A, R> {
         self.by_zone.footprint()
     }
 
-    fn departed(&self, slot: &Slot<R>, _: &(), item: &Item<Self::Value>, departure: Departure) {
-        if departure == Departure::Evicted {
+    fn on_removal(&self, slot: &Slot<R>, _: &(), item: &Item<Self::Value>, cause: Cause) {
+        if cause == Cause::Evicted {
             self.reporter.report(Event::KeyEvicted {
                 cache: R::CACHE,
                 zone: slot.zone.clone(),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::section::LifetimeCap;
 use super::store::{
-    Fingerprinted, Footprint, Gain, Groups, Item, Kind, Limits, NameIndex, Place, Summary, Victims,
-    everywhere,
+    CacheSpec, Diff, Fingerprinted, Footprint, IndexKey, Item, Limits, MultiCache, NameIndex,
+    Summary, Victims, everywhere,
 };
 use super::upkeep::upkeep_methods;
 use super::{
@@ -20,7 +20,7 @@ use super::{
 /// The caller picks one of those found and checks that it proves absence. A full cache evicts one
 /// unpinned section of the least recently used range.
 pub struct NegativeCache<N: NegativeSection> {
-    groups: Groups<Ranges<N>>,
+    groups: MultiCache<Ranges<N>>,
     lifetime_cap: LifetimeCap,
 }
 
@@ -40,7 +40,7 @@ impl<N: NegativeSection> NegativeCache<N> {
             section: PhantomData,
         };
         Ok(Self {
-            groups: Groups::new(ranges, limits, environment),
+            groups: MultiCache::new(ranges, limits, environment),
             lifetime_cap: LifetimeCap(config.max_section_lifetime_secs),
         })
     }
@@ -101,14 +101,14 @@ impl<N: NegativeSection> NegativeCache<N> {
             })
         };
         let ends_late_enough = |last: &LastEnd| SubjectRange::precedes(start, last.0.as_ref());
-        let by_zone = &self.groups.kind().by_zone;
+        let by_zone = &self.groups.spec().by_zone;
         let (now, mut found) = (self.groups.now(), Vec::new());
-        for listing in by_zone.places(zone, starts_in_time, ends_late_enough) {
+        for listing in by_zone.index_keys(zone, starts_in_time, ends_late_enough) {
             let (key, before) = (listing.into_key(zone), found.len());
             self.groups.peek(&key, |group| {
                 group.items.for_each(
                     everywhere,
-                    |tally| include.admits(tally, now),
+                    |summary| include.admits(summary, now),
                     |item| found.push(Cached::new(&item.value, item, now)),
                 );
             });
@@ -122,7 +122,11 @@ impl<N: NegativeSection> NegativeCache<N> {
     /// Removes the sections of `zone` in all contexts, pinned or not, and says how many there were.
     pub fn remove_zone(&self, zone: &Name) -> u64 {
         let once_each = |listing: &Listing| listing.found_under.cmp(&QueryContext::ANY);
-        let listings = self.groups.kind().by_zone.places(zone, once_each, |_| true);
+        let listings = self
+            .groups
+            .spec()
+            .by_zone
+            .index_keys(zone, once_each, |_| true);
         let purge = |listing: Listing| self.groups.purge(&listing.into_key(zone));
         listings.into_iter().map(purge).sum()
     }
@@ -160,10 +164,10 @@ impl Listing {
     }
 }
 
-impl Place for Listing {
-    type Reach = LastEnd;
+impl IndexKey for Listing {
+    type Summary = LastEnd;
 
-    fn reach(&self) -> LastEnd {
+    fn summary(&self) -> LastEnd {
         LastEnd(self.range.end().cloned())
     }
 }
@@ -185,24 +189,24 @@ struct Ranges<N> {
     section: PhantomData<N>,
 }
 
-impl<N: NegativeSection> Kind for Ranges<N> {
+impl<N: NegativeSection> CacheSpec for Ranges<N> {
     type Key = RangeKey;
     type Value = Fingerprinted<N>;
     type Head = ();
 
     const VICTIMS: Victims = Victims::OneItem;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
-        for listing in Listing::both(gain.key) {
-            self.by_zone.add(&gain.key.0, listing, gain.more_groups());
+    fn acquire(&self, diff: &Diff<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+        for listing in Listing::both(diff.key) {
+            self.by_zone.add(&diff.key.0, listing, diff.more_groups());
         }
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
-        for listing in Listing::both(gain.key) {
+    fn release(&self, diff: &Diff<'_, Self>) {
+        for listing in Listing::both(diff.key) {
             self.by_zone
-                .subtract(&gain.key.0, listing, gain.more_groups());
+                .subtract(&diff.key.0, listing, diff.more_groups());
         }
     }
 

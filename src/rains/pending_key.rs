@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::event::Reporter;
 use super::store::sync::fence;
 use super::store::{
-    Departure, Fingerprinted, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Pin,
-    Tokens, Victims, everywhere,
+    CacheSpec, Cause, Diff, Fingerprinted, Footprint, Item, Limits, Member, MultiCache, NameIndex,
+    Pin, Tokens, Victims, everywhere,
 };
 use super::{
     Algorithm, AnySection, Authority, CacheKind, Config, ConfigError, Context, DropReason,
@@ -52,8 +52,8 @@ impl<S> SectionWaiter<S> {
 /// Each accepted waiter leaves once: a `take` returns it, oldest first, or an
 /// [`Event::SectionDropped`] reports it. A full cache evicts nothing.
 pub struct PendingKeyCache<S: Section> {
-    ordinary: Groups<Delegations<S>>,
-    exempt: Groups<Delegations<S>>,
+    ordinary: MultiCache<Delegations<S>>,
+    exempt: MultiCache<Delegations<S>>,
     exempt_authorities: HashSet<Authority>,
     tokens: Arc<Tokens<Authority>>,
     arrivals: AtomicU64,
@@ -72,7 +72,7 @@ impl<S: Section> PendingKeyCache<S> {
                 section: PhantomData,
             };
             let limits = Limits::new(CacheKind::PendingKeys, capacity, None);
-            Groups::new(delegations, limits, environment)
+            MultiCache::new(delegations, limits, environment)
         };
         Ok(Self {
             ordinary: groups(config.pending_keys),
@@ -98,13 +98,13 @@ impl<S: Section> PendingKeyCache<S> {
             // Relaxed: the number only sorts waiters that leave together.
             arrival: self.arrivals.fetch_add(1, Relaxed),
         };
-        let parked = groups.admit(&authority, |draft| {
-            self.tokens.check(proposed.token, &authority, draft.now)?;
-            let (query, parked) = match *draft.head() {
+        let parked = groups.admit(&authority, |edit| {
+            self.tokens.check(proposed.token, &authority, edit.now)?;
+            let (query, parked) = match *edit.head() {
                 Some(outstanding) => (outstanding, Parked::AlreadyPending),
-                None => (*draft.head_mut().insert(proposed), Parked::SendQuery),
+                None => (*edit.head_mut().insert(proposed), Parked::SendQuery),
             };
-            draft.upsert(Item::new(waiting.clone(), query.deadline, Pin::Firm))?;
+            edit.upsert(Item::new(waiting.clone(), query.deadline, Pin::Pinned))?;
             Ok(parked)
         });
         // Pairs with the fence in `take_by_key`. If this one comes first, that call finds the
@@ -124,32 +124,32 @@ impl<S: Section> PendingKeyCache<S> {
         // Pairs with the fence in `insert`.
         fence(SeqCst);
         let (authority, key) = (authority_of(slot), (slot.algorithm, slot.selector));
-        self.groups_of(&authority).shrink(&authority, |draft| {
-            let taken = draft.remove(|item| item.value.key.cmp(&key), |_| true, Departure::Taken);
+        self.groups_of(&authority).shrink(&authority, |edit| {
+            let taken = edit.remove(|item| item.value.key.cmp(&key), |_| true, Cause::Taken);
             in_arrival_order(&authority, taken)
         })
     }
 
     /// Ends the query with `token` and takes all its waiters, for a shard or zone as the answer.
     pub fn take_by_token(&self, token: Token) -> Vec<SectionWaiter<S>> {
-        self.finish(token, Departure::Taken)
+        self.finish(token, Cause::Taken)
     }
 
     /// Ends the query with `token` and drops its waiters, for a negative answer or a notification.
     /// Reports each, and says how many there were.
     pub fn discard(&self, token: Token) -> u64 {
-        self.finish(token, Departure::Discarded).len() as u64
+        self.finish(token, Cause::Discarded).len() as u64
     }
 
-    fn finish(&self, token: Token, departure: Departure) -> Vec<SectionWaiter<S>> {
+    fn finish(&self, token: Token, cause: Cause) -> Vec<SectionWaiter<S>> {
         let Some(authority) = self.tokens.owner(token, self.ordinary.now()) else {
             return Vec::new();
         };
-        self.groups_of(&authority).shrink(&authority, |draft| {
-            if draft.head().is_none_or(|query| query.token != token) {
+        self.groups_of(&authority).shrink(&authority, |edit| {
+            if edit.head().is_none_or(|query| query.token != token) {
                 return Vec::new();
             }
-            in_arrival_order(&authority, draft.clear(departure))
+            in_arrival_order(&authority, edit.clear(cause))
         })
     }
 
@@ -165,8 +165,8 @@ impl<S: Section> PendingKeyCache<S> {
 
     /// Drops and reports the waiters for keys of `zone`, and says how many there were.
     pub fn remove_zone(&self, zone: &Name) -> u64 {
-        let purge = |groups: &Groups<Delegations<S>>| {
-            let contexts = groups.kind().by_zone.places(zone, everywhere, |_| true);
+        let purge = |groups: &MultiCache<Delegations<S>>| {
+            let contexts = groups.spec().by_zone.index_keys(zone, everywhere, |_| true);
             let authorities = contexts
                 .into_iter()
                 .map(|c| Authority::new(zone.clone(), c));
@@ -202,7 +202,7 @@ impl<S: Section> PendingKeyCache<S> {
         self.len() + self.exempt_len() == 0
     }
 
-    fn groups_of(&self, authority: &Authority) -> &Groups<Delegations<S>> {
+    fn groups_of(&self, authority: &Authority) -> &MultiCache<Delegations<S>> {
         if self.exempt_authorities.contains(authority) {
             &self.exempt
         } else {
@@ -289,27 +289,27 @@ struct Delegations<S> {
     section: PhantomData<S>,
 }
 
-impl<S: Section> Kind for Delegations<S> {
+impl<S: Section> CacheSpec for Delegations<S> {
     type Key = Authority;
     type Value = Waiting<S>;
     type Head = Option<Upstream>;
 
     const VICTIMS: Victims = Victims::None;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, now: UnixTime) -> Result<(), Refusal> {
-        if let Some(query) = gain.changed(|group| group.head) {
-            self.tokens.claim(query, gain.key, now)?;
+    fn acquire(&self, diff: &Diff<'_, Self>, now: UnixTime) -> Result<(), Refusal> {
+        if let Some(query) = diff.changed(|group| group.head) {
+            self.tokens.claim(query, diff.key, now)?;
             self.by_zone
-                .add(&gain.key.zone, gain.key.context.clone(), 1);
+                .add(&diff.key.zone, diff.key.context.clone(), 1);
         }
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
-        if let Some(query) = gain.changed(|group| group.head) {
-            self.tokens.release(query, gain.key);
+    fn release(&self, diff: &Diff<'_, Self>) {
+        if let Some(query) = diff.changed(|group| group.head) {
+            self.tokens.release(query, diff.key);
             self.by_zone
-                .subtract(&gain.key.zone, gain.key.context.clone(), 1);
+                .subtract(&diff.key.zone, diff.key.context.clone(), 1);
         }
     }
 
@@ -317,18 +317,12 @@ impl<S: Section> Kind for Delegations<S> {
         self.tokens.footprint() + self.by_zone.footprint()
     }
 
-    fn departed(
-        &self,
-        key: &Authority,
-        query: &Self::Head,
-        item: &Item<Waiting<S>>,
-        how: Departure,
-    ) {
+    fn on_removal(&self, key: &Authority, query: &Self::Head, item: &Item<Waiting<S>>, how: Cause) {
         let reason = match how {
-            Departure::Taken | Departure::Evicted => return,
-            Departure::Expired => DropReason::TimedOut,
-            Departure::Discarded => DropReason::Discarded,
-            Departure::Purged => DropReason::Purged,
+            Cause::Taken | Cause::Evicted => return,
+            Cause::Expired => DropReason::TimedOut,
+            Cause::Discarded => DropReason::Discarded,
+            Cause::Purged => DropReason::Purged,
         };
         let asked = query.map(|query| query.destination);
         self.reporter

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::config::alarm_or_default;
 use super::store::{
-    Departure, Draft, Footprint, Gain, Groups, Item, Kind, Limits, Member, NameIndex, Pin, Tree,
-    Victims, everywhere,
+    CacheSpec, Cause, Diff, Footprint, GroupEdit, Item, Limits, Member, MultiCache, NameIndex, Pin,
+    Tree, Victims, everywhere,
 };
 use super::upkeep::upkeep_methods;
 use super::{
@@ -28,7 +28,7 @@ pub struct Redirect {
 ///
 /// A full cache evicts everything unpinned of the least recently used other zone.
 pub struct RedirectCache {
-    groups: Groups<Zones>,
+    groups: MultiCache<Zones>,
     policy: RedirectPolicy,
     per_authority: u64,
 }
@@ -42,7 +42,7 @@ impl RedirectCache {
         let alarm = alarm_or_default(config.redirect_alarm, config.redirects);
         let limits = Limits::new(CacheKind::Redirects, config.redirects, alarm);
         Ok(Self {
-            groups: Groups::new(Zones(NameIndex::new()), limits, environment),
+            groups: MultiCache::new(Zones(NameIndex::new()), limits, environment),
             policy: config.redirect_policy,
             per_authority: config.redirects_per_zone,
         })
@@ -66,12 +66,12 @@ impl RedirectCache {
     ) -> Result<Inserted, Refusal> {
         // Anyone can make a local context, and must not be able to pin through its root.
         let is_root = authority.zone.is_root() && authority.context == Context::GLOBAL;
-        let pin = if is_root { Pin::Firm } else { pinning.into() };
+        let pin = if is_root { Pin::Pinned } else { pinning.into() };
         let server = Server::new(name, None);
-        self.insert(authority, &server, AnySection::new(source), |draft| {
-            let inserted = draft.upsert(Item::new(server.clone(), expiry, pin))?;
-            if pin == Pin::Firm {
-                draft.pin(|item| item.value.name.cmp(name));
+        self.insert(authority, &server, AnySection::new(source), |edit| {
+            let inserted = edit.upsert(Item::new(server.clone(), expiry, pin))?;
+            if pin == Pin::Pinned {
+                edit.pin(|item| item.value.name.cmp(name));
             }
             Ok(inserted)
         })
@@ -87,11 +87,11 @@ impl RedirectCache {
         source: &Arc<S>,
     ) -> Result<Inserted, Refusal> {
         let server = Server::new(name, Some(address));
-        self.insert(authority, &server, AnySection::new(source), |draft| {
-            let pin = name_item(draft.items(), name)
+        self.insert(authority, &server, AnySection::new(source), |edit| {
+            let pin = name_item(edit.items(), name)
                 .ok_or(Refusal::UnknownName)?
                 .pin;
-            draft.upsert(Item::new(server.clone(), expiry, pin))
+            edit.upsert(Item::new(server.clone(), expiry, pin))
         })
     }
 
@@ -100,7 +100,7 @@ impl RedirectCache {
         authority: &Authority,
         server: &Server,
         source: AnySection,
-        change: impl FnMut(&mut Draft<Zones>) -> Result<Inserted, Refusal>,
+        change: impl FnMut(&mut GroupEdit<Zones>) -> Result<Inserted, Refusal>,
     ) -> Result<Inserted, Refusal> {
         let inserted = self.groups.admit(authority, change)?;
         let Authority { zone, context } = authority;
@@ -126,7 +126,7 @@ impl RedirectCache {
             let is_named = |name| name_item(&group.items, name).is_some_and(|n| n.expiry > now);
             group.items.for_each(
                 everywhere,
-                |tally| tally.tags & ADDRESS != 0 && tally.last_expiry > now,
+                |summary| summary.tags & ADDRESS != 0 && summary.last_expiry > now,
                 |Item { value, .. }| {
                     addresses.extend(value.address.filter(|_| is_named(&value.name)))
                 },
@@ -146,7 +146,7 @@ impl RedirectCache {
         self.groups.get(authority, |group| {
             group.items.for_each(
                 everywhere,
-                |tally| tally.tags & NAME != 0 && tally.last_expiry > now,
+                |summary| summary.tags & NAME != 0 && summary.last_expiry > now,
                 |item| names.push(item.value.name.clone()),
             );
         });
@@ -170,7 +170,7 @@ impl RedirectCache {
     /// Removes the names and addresses for `zone` in all contexts, pinned or not, and says how
     /// many there were.
     pub fn remove_zone(&self, zone: &Name) -> u64 {
-        let contexts = self.groups.kind().0.places(zone, everywhere, |_| true);
+        let contexts = self.groups.spec().0.index_keys(zone, everywhere, |_| true);
         let purge = |context| self.groups.purge(&Authority::new(zone.clone(), context));
         contexts.into_iter().map(purge).sum()
     }
@@ -213,32 +213,32 @@ fn name_item<'a>(items: &'a Tree<Item<Server>>, name: &Name) -> Option<&'a Item<
 /// Holds the contexts in which each zone has redirects.
 struct Zones(NameIndex<Context>);
 
-impl Kind for Zones {
+impl CacheSpec for Zones {
     type Key = Authority;
     type Value = Server;
     type Head = ();
 
     const VICTIMS: Victims = Victims::WholeGroup;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+    fn acquire(&self, diff: &Diff<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
         self.0
-            .add(&gain.key.zone, gain.key.context.clone(), gain.more_groups());
+            .add(&diff.key.zone, diff.key.context.clone(), diff.more_groups());
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
+    fn release(&self, diff: &Diff<'_, Self>) {
         self.0
-            .subtract(&gain.key.zone, gain.key.context.clone(), gain.more_groups());
+            .subtract(&diff.key.zone, diff.key.context.clone(), diff.more_groups());
     }
 
     fn footprint(&self) -> Footprint {
         self.0.footprint()
     }
 
-    fn expire_dependents(draft: &mut Draft<Self>, expired: &Server) {
+    fn expire_dependents(edit: &mut GroupEdit<Self>, expired: &Server) {
         if expired.address.is_none() {
             let of_name = |item: &Item<Server>| item.value.name.cmp(&expired.name);
-            draft.remove(of_name, |_| true, Departure::Expired);
+            edit.remove(of_name, |_| true, Cause::Expired);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::{self, Debug};
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::store::{Fingerprinted, Item, Tally};
+use super::store::{Fingerprinted, Item, ItemSummary};
 use super::{Context, Name, Subject, SubjectRange, TypeSet, UnixTime, Validity};
 
 /// Anything that arrives in a message. Equal sections are one item; `Debug` goes into the log.
@@ -65,9 +65,9 @@ pub enum Include {
 }
 
 impl Include {
-    pub(super) fn admits(self, tally: &Tally, now: UnixTime) -> bool {
-        (self == Self::AlsoFuture || tally.first_since <= now)
-            && (self == Self::AlsoExpired || tally.last_expiry > now)
+    pub(super) fn admits(self, summary: &ItemSummary, now: UnixTime) -> bool {
+        (self == Self::AlsoFuture || summary.first_since <= now)
+            && (self == Self::AlsoExpired || summary.last_expiry > now)
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{QueryWaiter, Question};
 use crate::rains::event::Reporter;
 use crate::rains::store::{
-    Departure, Footprint, Gain, Group, Item, Kind, Member, NameIndex, Place, Summary, Ticket,
+    CacheSpec, Cause, Diff, Footprint, Group, IndexKey, Item, Member, NameIndex, Summary, TimerId,
     Timers, Tokens, Victims, unlimited,
 };
 use crate::rains::{DropReason, Event, Peer, Refusal, Section, UnixTime, Upstream};
@@ -40,7 +40,7 @@ pub(super) struct Progress<S> {
     pub(super) upstream: Option<Upstream>,
     pub(super) answers: Arc<[Arc<S>]>,
     /// When the quiet time after the latest answer ends.
-    pub(super) release: Option<Ticket>,
+    pub(super) release: Option<TimerId>,
 }
 
 impl<S> Progress<S> {
@@ -82,10 +82,10 @@ impl Summary for Wanted {
     }
 }
 
-impl Place for Question {
-    type Reach = Wanted;
+impl IndexKey for Question {
+    type Summary = Wanted;
 
-    fn reach(&self) -> Wanted {
+    fn summary(&self) -> Wanted {
         Wanted(self.types().wanted_bits())
     }
 }
@@ -151,13 +151,13 @@ impl<Q: Send + Sync + 'static, S: Section> Questions<Q, S> {
         });
     }
 
-    /// Adds (`sign` 1) or takes off (-1) the waiters that `gain` puts on its destination.
-    fn charge(&self, gain: &Gain<'_, Self>, sign: i64) -> bool {
-        let waiters = match gain.changed(|group| group.head.destination()) {
-            Some(_) => gain.group.tally().count,
-            None => gain.more_items(),
+    /// Adds (`sign` 1) or takes off (-1) the waiters that `diff` puts on its destination.
+    fn charge(&self, diff: &Diff<'_, Self>, sign: i64) -> bool {
+        let waiters = match diff.changed(|group| group.head.destination()) {
+            Some(_) => diff.group.summary().count,
+            None => diff.more_items(),
         };
-        match (&self.destinations, gain.group.head.destination()) {
+        match (&self.destinations, diff.group.head.destination()) {
             (Some(counts), Some(peer)) if waiters > 0 => {
                 counts.adjust(peer, sign * i64::from(waiters))
             }
@@ -172,42 +172,42 @@ fn upstream_of<Q: Send + Sync + 'static, S: Section>(
     group.head.upstream
 }
 
-impl<Q: Send + Sync + 'static, S: Section> Kind for Questions<Q, S> {
+impl<Q: Send + Sync + 'static, S: Section> CacheSpec for Questions<Q, S> {
     type Key = Question;
     type Value = Waiting<Q>;
     type Head = Progress<S>;
 
     const VICTIMS: Victims = Victims::None;
 
-    fn acquire(&self, gain: &Gain<'_, Self>, now: UnixTime) -> Result<(), Refusal> {
-        let question = gain.key;
-        if !self.charge(gain, 1) {
+    fn acquire(&self, diff: &Diff<'_, Self>, now: UnixTime) -> Result<(), Refusal> {
+        let question = diff.key;
+        if !self.charge(diff, 1) {
             return Err(Refusal::DestinationFull);
         }
-        if let Some(query) = gain.changed(upstream_of) {
+        if let Some(query) = diff.changed(upstream_of) {
             self.tokens.claim(query, question, now).inspect_err(|_| {
-                self.charge(gain, -1);
+                self.charge(diff, -1);
             })?;
         }
-        if let Some(ticket) = gain.changed(|group| group.head.release) {
-            self.releases.start(ticket, question);
+        if let Some(timer) = diff.changed(|group| group.head.release) {
+            self.releases.start(timer, question);
         }
         self.by_name
-            .add(question.name(), question.clone(), gain.more_groups());
+            .add(question.name(), question.clone(), diff.more_groups());
         Ok(())
     }
 
-    fn release(&self, gain: &Gain<'_, Self>) {
-        let question = gain.key;
-        self.charge(gain, -1);
-        if let Some(query) = gain.changed(upstream_of) {
+    fn release(&self, diff: &Diff<'_, Self>) {
+        let question = diff.key;
+        self.charge(diff, -1);
+        if let Some(query) = diff.changed(upstream_of) {
             self.tokens.release(query, question);
         }
-        if let Some(ticket) = gain.changed(|group| group.head.release) {
-            self.releases.stop(ticket);
+        if let Some(timer) = diff.changed(|group| group.head.release) {
+            self.releases.stop(timer);
         }
         self.by_name
-            .subtract(question.name(), question.clone(), gain.more_groups());
+            .subtract(question.name(), question.clone(), diff.more_groups());
     }
 
     fn footprint(&self) -> Footprint {
@@ -221,14 +221,8 @@ impl<Q: Send + Sync + 'static, S: Section> Kind for Questions<Q, S> {
             + self.by_name.footprint()
     }
 
-    fn departed(
-        &self,
-        key: &Question,
-        head: &Progress<S>,
-        item: &Item<Waiting<Q>>,
-        how: Departure,
-    ) {
-        if how == Departure::Expired {
+    fn on_removal(&self, key: &Question, head: &Progress<S>, item: &Item<Waiting<Q>>, how: Cause) {
+        if how == Cause::Expired {
             self.report_dropped(
                 key,
                 &item.value.waiter,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use group::{Questions, Waiting};
 pub use question::{Answered, QueryWaiter, Question, Released, TooManyPhases};
 
-use super::store::{Departure, Draft, Groups, Item, Limits, Pin};
+use super::store::{Cause, GroupEdit, Item, Limits, MultiCache, Pin};
 use super::{
     CacheKind, Config, ConfigError, Context, DropReason, Environment, Name, Parked, QueryContext,
     Refusal, Section, Token, TypeSet, Upstream,
@@ -23,7 +23,7 @@ use crate::Timestamp;
 /// Each accepted waiter leaves once: in a [`Released`], or reported by an
 /// [`Event::QueryDropped`](super::Event::QueryDropped). A full cache evicts nothing.
 pub struct PendingQueryCache<Q: Send + Sync + 'static, S: Section> {
-    groups: Groups<Questions<Q, S>>,
+    groups: MultiCache<Questions<Q, S>>,
     max_answers: u64,
     quiet_time: Duration,
     arrivals: AtomicU64,
@@ -39,7 +39,7 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
         );
         let limits = Limits::new(CacheKind::PendingQueries, config.pending_queries, None);
         Ok(Self {
-            groups: Groups::new(questions, limits, environment),
+            groups: MultiCache::new(questions, limits, environment),
             max_answers: config.answers_per_question,
             quiet_time: Duration::from_millis(config.answer_quiet_millis),
             arrivals: AtomicU64::new(0),
@@ -57,17 +57,15 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
         // Relaxed: the number only sorts waiters that leave together.
         let arrival = self.arrivals.fetch_add(1, Relaxed);
         let deadline = waiter.deadline;
-        let item = Item::new(Waiting { waiter, arrival }, deadline, Pin::Firm);
-        let questions = self.groups.kind();
-        let parked = self.groups.admit(question, |draft| {
-            questions
-                .tokens
-                .check(proposed.token, question, draft.now)?;
-            draft.upsert(item.clone())?;
-            if draft.head().outstanding(draft.now).is_some() {
+        let item = Item::new(Waiting { waiter, arrival }, deadline, Pin::Pinned);
+        let questions = self.groups.spec();
+        let parked = self.groups.admit(question, |edit| {
+            questions.tokens.check(proposed.token, question, edit.now)?;
+            edit.upsert(item.clone())?;
+            if edit.head().outstanding(edit.now).is_some() {
                 return Ok(Parked::AlreadyPending);
             }
-            set_upstream(draft, proposed).map(|()| Parked::SendQuery)
+            set_upstream(edit, proposed).map(|()| Parked::SendQuery)
         });
         parked.inspect_err(|&refusal| {
             let reason = DropReason::Refused(refusal);
@@ -79,30 +77,30 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
     /// Send it only if this succeeds.
     pub fn attach(&self, question: &Question, query: Upstream) -> Result<(), Refusal> {
         self.groups.reap_if_due(self.groups.now());
-        self.groups.edit(question, |draft| {
-            if draft.items().is_empty() {
+        self.groups.edit(question, |edit| {
+            if edit.items().is_empty() {
                 return Err(Refusal::UnknownQuestion);
             }
-            if draft.head().outstanding(draft.now).is_some() {
+            if edit.head().outstanding(edit.now).is_some() {
                 return Err(Refusal::QueryOutstanding);
             }
-            set_upstream(draft, query)
+            set_upstream(edit, query)
         })
     }
 
     /// Puts `query` in place of the one with `token`, after a redirect. The waiters stay.
     pub fn replace(&self, token: Token, query: Upstream) -> Result<(), Refusal> {
         self.groups.reap_if_due(self.groups.now());
-        self.edit_by_token(token, |_, draft| set_upstream(draft, query))
+        self.edit_by_token(token, |_, edit| set_upstream(edit, query))
     }
 
     /// The question that the outstanding query with `token` asks.
     pub fn question(&self, token: Token) -> Option<Question> {
         let now = self.groups.now();
-        let question = self.groups.kind().tokens.owner(token, now)?;
+        let question = self.groups.spec().tokens.owner(token, now)?;
         let is_asked = self.groups.peek(&question, |group| {
             let query = group.head.upstream;
-            group.tally().last_expiry > now && query.is_some_and(|q| q.is_answered_by(token, now))
+            group.summary().last_expiry > now && query.is_some_and(|q| q.is_answered_by(token, now))
         });
         is_asked?.then_some(question)
     }
@@ -110,8 +108,8 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
     /// Collects an answer to the query with `token`. Once the quiet time has passed with no
     /// further one, [`take_ready`](Self::take_ready) releases the waiters.
     pub fn add_answer(&self, token: Token, answer: Arc<S>) -> Result<Answered<Q, S>, Refusal> {
-        self.edit_by_token(token, |question, draft| {
-            let collected = &draft.head().answers;
+        self.edit_by_token(token, |question, edit| {
+            let collected = &edit.head().answers;
             if collected.contains(&answer) {
                 return Ok(Answered::AlreadyPresent);
             }
@@ -119,13 +117,13 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
                 return Err(Refusal::TooManyAnswers);
             }
             let answers = collected.iter().chain([&answer]).cloned().collect();
-            draft.head_mut().answers = answers;
+            edit.head_mut().answers = answers;
             if self.quiet_time.is_zero() {
-                let released = release(question, draft).ok_or(Refusal::UnknownToken);
+                let released = release(question, edit).ok_or(Refusal::UnknownToken);
                 return released.map(Answered::Released);
             }
             let due = self.groups.precise_now() + self.quiet_time;
-            draft.head_mut().release = Some(self.groups.kind().releases.ticket(due));
+            edit.head_mut().release = Some(self.groups.spec().releases.new_id(due));
             Ok(Answered::Collected)
         })
     }
@@ -134,19 +132,19 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
     pub fn take_ready(&self) -> Vec<Released<Q, S>> {
         let now = self.groups.precise_now();
         let take = |question: Question| {
-            self.groups.shrink(&question, |draft| {
+            self.groups.shrink(&question, |edit| {
                 // A further answer may have come since the timers were read.
-                draft.head().release.filter(|ticket| ticket.due <= now)?;
-                release(&question, draft)
+                edit.head().release.filter(|timer| timer.due <= now)?;
+                release(&question, edit)
             })
         };
-        let due = self.groups.kind().releases.due(now);
+        let due = self.groups.spec().releases.due(now);
         due.into_iter().filter_map(take).collect()
     }
 
     /// Takes the waiters of the outstanding query with `token`, without waiting for quiet.
     pub fn take_by_token(&self, token: Token) -> Option<Released<Q, S>> {
-        let released = self.edit_by_token(token, |question, draft| Ok(release(question, draft)));
+        let released = self.edit_by_token(token, |question, edit| Ok(release(question, edit)));
         released.ok().flatten()
     }
 
@@ -159,7 +157,7 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
         context: &Context,
     ) -> Vec<Released<Q, S>> {
         let asked_in = |context: QueryContext| {
-            self.groups.kind().by_name.places(
+            self.groups.spec().by_name.index_keys(
                 name,
                 |question| question.context().cmp(&context),
                 |wanted| wanted.0 & types.carried_bits() != 0,
@@ -168,7 +166,7 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
         let questions = [context.clone().into(), QueryContext::ANY].map(asked_in);
         let take = |question| {
             self.groups
-                .shrink(&question, |draft| release(&question, draft))
+                .shrink(&question, |edit| release(&question, edit))
         };
         questions.into_iter().flatten().filter_map(take).collect()
     }
@@ -176,13 +174,13 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
     fn edit_by_token<R>(
         &self,
         token: Token,
-        mut change: impl FnMut(&Question, &mut Draft<Questions<Q, S>>) -> Result<R, Refusal>,
+        mut change: impl FnMut(&Question, &mut GroupEdit<Questions<Q, S>>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
-        let question = self.groups.kind().tokens.owner(token, self.groups.now());
+        let question = self.groups.spec().tokens.owner(token, self.groups.now());
         let question = question.ok_or(Refusal::UnknownToken)?;
         self.groups
-            .edit(&question, |draft| match draft.head().upstream {
-                Some(query) if query.is_answered_by(token, draft.now) => change(&question, draft),
+            .edit(&question, |edit| match edit.head().upstream {
+                Some(query) if query.is_answered_by(token, edit.now) => change(&question, edit),
                 _ => Err(Refusal::UnknownToken),
             })
     }
@@ -194,7 +192,7 @@ impl<Q: Send + Sync + 'static, S: Section> PendingQueryCache<Q, S> {
 
     /// No waiter expires and no quiet time ends before this.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        let releases = self.groups.kind().releases.next_deadline();
+        let releases = self.groups.spec().releases.next_deadline();
         releases
             .into_iter()
             .chain(self.groups.next_deadline())
@@ -221,20 +219,20 @@ impl<Q: Send + Sync + 'static, S: Section> fmt::Debug for PendingQueryCache<Q, S
 }
 
 fn set_upstream<Q: Send + Sync + 'static, S: Section>(
-    draft: &mut Draft<Questions<Q, S>>,
+    edit: &mut GroupEdit<Questions<Q, S>>,
     query: Upstream,
 ) -> Result<(), Refusal> {
-    draft.head_mut().upstream = Some(query.unexpired(draft.now)?);
+    edit.head_mut().upstream = Some(query.unexpired(edit.now)?);
     Ok(())
 }
 
-/// Empties the draft; `None` if nobody waits.
+/// Empties the group; `None` if nobody waits.
 fn release<Q: Send + Sync + 'static, S: Section>(
     question: &Question,
-    draft: &mut Draft<Questions<Q, S>>,
+    edit: &mut GroupEdit<Questions<Q, S>>,
 ) -> Option<Released<Q, S>> {
-    let answers = draft.head().answers.to_vec();
-    let mut taken: Vec<_> = draft.clear(Departure::Taken).iter().collect();
+    let answers = edit.head().answers.to_vec();
+    let mut taken: Vec<_> = edit.clear(Cause::Taken).iter().collect();
     taken.sort_by_key(|item| item.value.arrival);
     (!taken.is_empty()).then(|| Released {
         question: question.clone(),

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::draft::{Departure, Draft, Group, Kind, Victims};
-use super::groups::Groups;
+use super::edit::{CacheSpec, Cause, Group, GroupEdit, Victims};
 use super::item::Item;
+use super::multi_cache::MultiCache;
 use super::tree::{Row, everywhere};
 use crate::EntryRef;
 use crate::rains::{Context, Event, Inserted, Name, Refusal, UnixTime};
@@ -18,12 +18,12 @@ const BACKLOG_ALLOWANCE: u64 = if cfg!(test) { 1 << 8 } else { 1 << 18 };
 const BACKLOG_CHECK_INTERVAL: u32 = 1021;
 
 /// The item that an insert has just added, which it must not evict.
-struct Newcomer<'a, K: Kind> {
+struct Newcomer<'a, K: CacheSpec> {
     key: &'a K::Key,
     item: &'a Item<K::Value>,
 }
 
-impl<K: Kind> Groups<K> {
+impl<K: CacheSpec> MultiCache<K> {
     pub(crate) fn insert(&self, key: &K::Key, item: Item<K::Value>) -> Result<Inserted, Refusal> {
         self.insert_and_count(key, item)
             .map(|(inserted, _)| inserted)
@@ -37,12 +37,12 @@ impl<K: Kind> Groups<K> {
     ) -> Result<(Inserted, u32), Refusal> {
         self.check_backlog()?;
         let now = self.now();
-        if self.check_room(0).is_ok() && self.add_lone(key, &item, now) {
+        if self.check_room(0).is_ok() && self.add_singleton(key, &item, now) {
             self.follow_up(key, true, Some(&item), now);
             return Ok((Inserted::Added, 1));
         }
-        self.admit_at(key, now, |draft| {
-            Ok((draft.upsert(item.clone())?, draft.group.tally().count))
+        self.admit_at(key, now, |edit| {
+            Ok((edit.upsert(item.clone())?, edit.group.summary().count))
         })
     }
 
@@ -50,7 +50,7 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn admit<R>(
         &self,
         key: &K::Key,
-        change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+        change: impl FnMut(&mut GroupEdit<K>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
         self.check_backlog()?;
         self.admit_at(key, self.now(), change)
@@ -60,18 +60,18 @@ impl<K: Kind> Groups<K> {
         &self,
         key: &K::Key,
         now: UnixTime,
-        mut change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+        mut change: impl FnMut(&mut GroupEdit<K>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
         let mut is_new_group = false;
         let mut attempt = || {
-            self.edit_at(key, now, |draft| {
-                let loose_before = draft.group.tally().loose();
-                is_new_group = draft.items().is_empty();
-                let result = change(draft)?;
-                if draft.added.is_some() {
-                    self.check_room(loose_before)?;
+            self.edit_at(key, now, |edit| {
+                let unpinned_before = edit.group.summary().unpinned();
+                is_new_group = edit.items().is_empty();
+                let result = change(edit)?;
+                if edit.added.is_some() {
+                    self.check_room(unpinned_before)?;
                 }
-                Ok((result, draft.added.clone()))
+                Ok((result, edit.added.clone()))
             })
         };
         let attempted = attempt().or_else(|refusal| match refusal {
@@ -102,7 +102,7 @@ impl<K: Kind> Groups<K> {
         }
         if let Some(item) = added {
             self.make_room(&Newcomer { key, item }, now);
-            self.ledger.review_alarm();
+            self.counters.review_alarm();
             // Relaxed, here and in `report_refusal`: the flag only keeps an event from repeating.
             if self.is_refusing.load(Relaxed) {
                 self.is_refusing.store(false, Relaxed);
@@ -123,7 +123,7 @@ impl<K: Kind> Groups<K> {
             self.reap();
         }
         let backlog = self.footprint().awaiting_free;
-        let is_backlogged = backlog > self.ledger.limits.capacity + BACKLOG_ALLOWANCE;
+        let is_backlogged = backlog > self.counters.limits.capacity + BACKLOG_ALLOWANCE;
         self.is_backlogged.store(is_backlogged, Relaxed);
         if is_backlogged {
             return Err(Refusal::ReclaimBacklog);
@@ -132,12 +132,12 @@ impl<K: Kind> Groups<K> {
     }
 
     /// Refuses a new item for which nothing could be evicted.
-    fn check_room(&self, loose_in_own_group: u32) -> Result<(), Refusal> {
-        let (capacity, pinned) = (self.ledger.limits.capacity, self.ledger.pinned.get());
+    fn check_room(&self, unpinned_in_own_group: u32) -> Result<(), Refusal> {
+        let (capacity, pinned) = (self.counters.limits.capacity, self.counters.pinned.get());
         if pinned >= capacity {
             return Err(Refusal::FullOfPins);
         }
-        let untouchable = pinned + u64::from(loose_in_own_group);
+        let untouchable = pinned + u64::from(unpinned_in_own_group);
         if K::VICTIMS == Victims::WholeGroup && untouchable >= capacity {
             return Err(Refusal::Full);
         }
@@ -145,7 +145,7 @@ impl<K: Kind> Groups<K> {
     }
 
     fn report_refusal(&self, refusal: Refusal) -> Refusal {
-        let cache = self.ledger.limits.cache;
+        let cache = self.counters.limits.cache;
         if refusal != Refusal::FullOfPins {
             return refusal;
         }
@@ -161,7 +161,7 @@ impl<K: Kind> Groups<K> {
 
     /// Counts the newcomer, and evicts until the cache is within its limit.
     fn make_room(&self, newcomer: &Newcomer<'_, K>, now: UnixTime) {
-        let (len, capacity) = (&self.ledger.len, self.ledger.limits.capacity);
+        let (len, capacity) = (&self.counters.len, self.counters.limits.capacity);
         if K::VICTIMS == Victims::None {
             return len.add(1);
         }
@@ -169,10 +169,10 @@ impl<K: Kind> Groups<K> {
             self.reap_if_due(now);
         }
         // In a full cache the newcomer takes over its victim's count, and no counter is written.
-        let is_paid_for = len.get() >= capacity
+        let took_over_count = len.get() >= capacity
             && (self.find_victim(Some(newcomer)))
                 .is_some_and(|victim| self.evict(&victim, Some(newcomer), now));
-        if !is_paid_for {
+        if !took_over_count {
             len.add(1);
         }
         while len.get() > capacity {
@@ -193,7 +193,7 @@ impl<K: Kind> Groups<K> {
         let offer = |entry: EntryRef<'_, K::Key, Group<K>>| {
             let spare = spare.filter(|newcomer| newcomer.key == entry.key());
             let has_victim = match spare {
-                None => entry.value().tally().loose() > 0,
+                None => entry.value().summary().unpinned() > 0,
                 Some(_) if K::VICTIMS == Victims::WholeGroup => false,
                 Some(newcomer) => first_to_go(entry.value(), Some(newcomer.item)).is_some(),
             };
@@ -202,22 +202,23 @@ impl<K: Kind> Groups<K> {
         self.engine.pick_victim(offer)
     }
 
-    /// Evicts from the group under `key`. If it does, the caller has paid for one item already.
+    /// Evicts from the group under `key`. If it does, one item is not taken off the length:
+    /// the caller accounts for that one.
     fn evict(&self, key: &K::Key, spare: Option<&Newcomer<'_, K>>, now: UnixTime) -> bool {
         let spare = spare.filter(|newcomer| newcomer.key == key);
-        if spare.is_none() && self.evict_lone(key) {
+        if spare.is_none() && self.evict_singleton(key) {
             return true;
         }
-        let evicted = self.edit_at(key, now, |draft| {
-            if draft.expired > 0 {
+        let evicted = self.edit_at(key, now, |edit| {
+            if edit.expired > 0 {
                 // An expired item makes room just as well.
             } else if K::VICTIMS == Victims::WholeGroup {
-                draft.remove(everywhere, |tally| tally.loose() > 0, Departure::Evicted);
-            } else if let Some(victim) = first_to_go(&draft.group, spare.map(|new| new.item)) {
-                draft.remove(|item| item.order(&victim), |_| true, Departure::Evicted);
+                edit.remove(everywhere, |summary| summary.unpinned() > 0, Cause::Evicted);
+            } else if let Some(victim) = first_to_go(&edit.group, spare.map(|new| new.item)) {
+                edit.remove(|item| item.order(&victim), |_| true, Cause::Evicted);
             }
-            draft.is_prepaid = !draft.gone.is_empty();
-            Ok(draft.is_prepaid)
+            edit.is_uncounted = !edit.gone.is_empty();
+            Ok(edit.is_uncounted)
         });
         evicted == Ok(true)
     }
@@ -237,7 +238,7 @@ impl<K: Kind> Groups<K> {
         let count = count();
         if count > limit {
             self.reporter().report(Event::AuthorityOverLimit {
-                cache: self.ledger.limits.cache,
+                cache: self.counters.limits.cache,
                 zone: zone.clone(),
                 context: context.clone(),
                 count,
@@ -248,15 +249,15 @@ impl<K: Kind> Groups<K> {
 }
 
 /// The unpinned item of `group` that expires first, other than `spare`.
-fn first_to_go<K: Kind>(
+fn first_to_go<K: CacheSpec>(
     group: &Group<K>,
     spare: Option<&Item<K::Value>>,
 ) -> Option<Item<K::Value>> {
     let others = spare.map(|spare| group.items.without(spare));
     let items = others.as_ref().unwrap_or(&group.items);
-    let first = items.summary()?.first_loose_expiry;
+    let first = items.summary()?.first_unpinned_expiry;
     let victim = items.first(everywhere, |t| {
-        t.loose() > 0 && t.first_loose_expiry == first
+        t.unpinned() > 0 && t.first_unpinned_expiry == first
     });
     victim.cloned()
 }
@@ -264,23 +265,23 @@ fn first_to_go<K: Kind>(
 #[cfg(all(test, not(rainbarrel_loom)))]
 mod tests {
     use super::*;
-    use crate::rains::store::{Fingerprinted, Footprint, Gain, Limits, Pin};
+    use crate::rains::store::{Diff, Fingerprinted, Footprint, Limits, Pin};
     use crate::rains::{CacheKind, Environment};
 
     struct Plain;
 
-    impl Kind for Plain {
+    impl CacheSpec for Plain {
         type Key = u32;
         type Value = Fingerprinted<u32>;
         type Head = ();
 
         const VICTIMS: Victims = Victims::OneItem;
 
-        fn acquire(&self, _: &Gain<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
+        fn acquire(&self, _: &Diff<'_, Self>, _: UnixTime) -> Result<(), Refusal> {
             Ok(())
         }
 
-        fn release(&self, _: &Gain<'_, Self>) {}
+        fn release(&self, _: &Diff<'_, Self>) {}
 
         fn footprint(&self) -> Footprint {
             Footprint::default()
@@ -290,10 +291,10 @@ mod tests {
     #[test]
     fn a_stopped_reader_stops_inserts_but_not_removals() {
         let limits = Limits::new(CacheKind::Assertions, 4, None);
-        let groups = Groups::new(Plain, limits, &Environment::new());
+        let groups = MultiCache::new(Plain, limits, &Environment::new());
         let insert = |id: u32| {
             let value = Fingerprinted::new(id.into());
-            groups.insert(&0, Item::new(value, UnixTime::MAX, Pin::Loose))
+            groups.insert(&0, Item::new(value, UnixTime::MAX, Pin::Unpinned))
         };
         let reader = groups.engine.view();
         let refusal = (0..3 * BACKLOG_CHECK_INTERVAL).find_map(|id| insert(id).err());

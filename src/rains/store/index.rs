@@ -1,4 +1,4 @@
-//! A second way to a cache's groups: from a name, such as a zone, to the places that hold items.
+//! A secondary index: from a name, such as a zone, to the keys under which it has items.
 
 use std::cmp::Ordering;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,24 +9,24 @@ use super::{Footprint, unlimited};
 use crate::rains::{Context, Name};
 use crate::{Cache, Op};
 
-/// With the name, says where to look.
-pub(crate) trait Place: Ord + Clone + Send + Sync + 'static {
-    /// What lets a search skip places.
-    type Reach: Summary;
+/// The rest of a cache key, once the name is known.
+pub(crate) trait IndexKey: Ord + Clone + Send + Sync + 'static {
+    /// What lets a search skip subtrees of keys.
+    type Summary: Summary;
 
-    fn reach(&self) -> Self::Reach;
+    fn summary(&self) -> Self::Summary;
 }
 
-impl Place for Context {
-    type Reach = ();
+impl IndexKey for Context {
+    type Summary = ();
 
-    fn reach(&self) {}
+    fn summary(&self) {}
 }
 
-/// Counts commute, so racing writers may adjust a place in any order.
+/// Counts commute, so racing writers may adjust a row in any order.
 #[derive(Clone)]
 struct Counted<P> {
-    place: P,
+    index_key: P,
     count: u64,
 }
 
@@ -37,26 +37,26 @@ impl<R: Summary> Summary for (u64, R) {
     }
 }
 
-impl<P: Place> Row for Counted<P> {
-    type Summary = (u64, P::Reach);
+impl<P: IndexKey> Row for Counted<P> {
+    type Summary = (u64, P::Summary);
 
     fn order(&self, other: &Self) -> Ordering {
-        self.place.cmp(&other.place)
+        self.index_key.cmp(&other.index_key)
     }
 
     fn summary(&self) -> Self::Summary {
-        (self.count, self.place.reach())
+        (self.count, self.index_key.summary())
     }
 }
 
-pub(crate) struct NameIndex<P: Place> {
+pub(crate) struct NameIndex<P: IndexKey> {
     names: Cache<Name, Tree<Counted<P>>>,
     /// Set before the first row is added, so that counting in an unused index costs no lookup.
     /// `SeqCst`: the store in `add` pairs with the load in `count`.
     is_used: AtomicBool,
 }
 
-impl<P: Place> NameIndex<P> {
+impl<P: IndexKey> NameIndex<P> {
     pub(crate) fn new() -> Self {
         Self {
             names: unlimited().build(),
@@ -64,56 +64,56 @@ impl<P: Place> NameIndex<P> {
         }
     }
 
-    pub(crate) fn add(&self, name: &Name, place: P, items: u32) {
+    pub(crate) fn add(&self, name: &Name, index_key: P, items: u32) {
         if !self.is_used.load(SeqCst) {
             self.is_used.store(true, SeqCst);
         }
-        self.adjust(name, place, i64::from(items));
+        self.adjust(name, index_key, i64::from(items));
     }
 
-    pub(crate) fn subtract(&self, name: &Name, place: P, items: u32) {
-        self.adjust(name, place, -i64::from(items));
+    pub(crate) fn subtract(&self, name: &Name, index_key: P, items: u32) {
+        self.adjust(name, index_key, -i64::from(items));
     }
 
-    fn adjust(&self, name: &Name, place: P, change: i64) {
+    fn adjust(&self, name: &Name, index_key: P, change: i64) {
         if change == 0 {
             return;
         }
         let none = Tree::default();
         self.names.compute(name.clone(), |entry| {
-            let places = entry.map_or(&none, |entry| entry.value());
-            let held = places.first(|row| row.place.cmp(&place), |_| true);
+            let index_keys = entry.map_or(&none, |entry| entry.value());
+            let held = index_keys.first(|row| row.index_key.cmp(&index_key), |_| true);
             let row = Counted {
-                place: place.clone(),
+                index_key: index_key.clone(),
                 count: held
                     .map_or(0, |row| row.count)
                     .saturating_add_signed(change),
             };
-            let places = match row.count {
-                0 => places.without(&row),
-                _ => places.with(row),
+            let index_keys = match row.count {
+                0 => index_keys.without(&row),
+                _ => index_keys.with(row),
             };
-            if places.is_empty() {
+            if index_keys.is_empty() {
                 Op::Remove
             } else {
-                Op::Put(places)
+                Op::Put(index_keys)
             }
         });
     }
 
-    /// The places of `name` in `span` whose reach passes `filter`, in order.
-    pub(crate) fn places(
+    /// The keys of `name` in `span` whose summary passes `filter`, in order.
+    pub(crate) fn index_keys(
         &self,
         name: &Name,
         span: impl Fn(&P) -> Ordering,
-        filter: impl Fn(&P::Reach) -> bool,
+        filter: impl Fn(&P::Summary) -> bool,
     ) -> Vec<P> {
         let mut found = Vec::new();
-        if let Some(places) = self.names.view().peek(name) {
-            places.for_each(
-                |row| span(&row.place),
-                |(_, reach)| filter(reach),
-                |row| found.push(row.place.clone()),
+        if let Some(index_keys) = self.names.view().peek(name) {
+            index_keys.for_each(
+                |row| span(&row.index_key),
+                |(_, summary)| filter(summary),
+                |row| found.push(row.index_key.clone()),
             );
         }
         found
@@ -123,9 +123,9 @@ impl<P: Place> NameIndex<P> {
     pub(crate) fn count(&self, name: &Name, span: impl Fn(&P) -> Ordering) -> u64 {
         let mut total = 0;
         if self.is_used.load(SeqCst)
-            && let Some(places) = self.names.view().peek(name)
+            && let Some(index_keys) = self.names.view().peek(name)
         {
-            places.summarise(|row| span(&row.place), |(count, _)| total += count);
+            index_keys.summarise(|row| span(&row.index_key), |(count, _)| total += count);
         }
         total
     }

@@ -1,4 +1,4 @@
-//! One item of a group, and what a subtree knows about its items.
+//! One of the items under a key, and the summary that a subtree keeps of its items.
 
 use std::cmp::Ordering;
 use std::hash::Hash;
@@ -7,20 +7,20 @@ use std::sync::{Arc, LazyLock};
 use super::tree::{Row, Summary};
 use crate::rains::{Pinning, UnixTime};
 
-/// How firmly an item is held, weakest first.
+/// Whether an item is safe from eviction, weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Pin {
-    Loose,
+    Unpinned,
     /// Pinned out of the limited share that strangers may use.
     Shared,
-    Firm,
+    Pinned,
 }
 
 impl From<Pinning> for Pin {
     fn from(pinning: Pinning) -> Self {
         match pinning {
-            Pinning::Evictable => Self::Loose,
-            Pinning::Pinned => Self::Firm,
+            Pinning::Evictable => Self::Unpinned,
+            Pinning::Pinned => Self::Pinned,
         }
     }
 }
@@ -29,8 +29,8 @@ impl From<Pin> for Pinning {
     /// What the caller asked for. A pin from the share is granted anew on each insert.
     fn from(pin: Pin) -> Self {
         match pin {
-            Pin::Loose | Pin::Shared => Self::Evictable,
-            Pin::Firm => Self::Pinned,
+            Pin::Unpinned | Pin::Shared => Self::Evictable,
+            Pin::Pinned => Self::Pinned,
         }
     }
 }
@@ -57,7 +57,7 @@ pub(crate) struct Item<T> {
     pub(crate) expiry: UnixTime,
     pub(crate) pin: Pin,
     /// Tells apart items that sort the same.
-    pub(super) twin: u32,
+    pub(super) tiebreak: u32,
 }
 
 impl<T> Item<T> {
@@ -68,7 +68,7 @@ impl<T> Item<T> {
             since: UnixTime(0),
             expiry,
             pin,
-            twin: 0,
+            tiebreak: 0,
         }
     }
 
@@ -78,41 +78,46 @@ impl<T> Item<T> {
 }
 
 impl<T: Member> Row for Item<T> {
-    type Summary = Tally;
+    type Summary = ItemSummary;
 
     fn order(&self, other: &Self) -> Ordering {
         let by_value = self.value.order(&other.value);
-        by_value.then(self.twin.cmp(&other.twin))
+        by_value.then(self.tiebreak.cmp(&other.tiebreak))
     }
 
-    fn summary(&self) -> Tally {
-        let is_loose = self.pin == Pin::Loose;
-        Tally {
+    fn summary(&self) -> ItemSummary {
+        let is_unpinned = self.pin == Pin::Unpinned;
+        ItemSummary {
             count: 1,
-            pinned: u32::from(!is_loose),
+            pinned: u32::from(!is_unpinned),
             shared_pins: u32::from(self.pin == Pin::Shared),
             tags: self.value.tags(),
             first_since: self.since,
             first_expiry: self.expiry,
-            first_loose_expiry: if is_loose { self.expiry } else { UnixTime::MAX },
+            first_unpinned_expiry: if is_unpinned {
+                self.expiry
+            } else {
+                UnixTime::MAX
+            },
             last_expiry: self.expiry,
         }
     }
 }
 
+/// Counts and bounds over the items of a subtree.
 #[derive(Clone)]
-pub(crate) struct Tally {
+pub(crate) struct ItemSummary {
     pub(crate) count: u32,
     pub(crate) pinned: u32,
     pub(crate) shared_pins: u32,
     pub(crate) tags: u32,
     pub(crate) first_since: UnixTime,
     pub(crate) first_expiry: UnixTime,
-    pub(crate) first_loose_expiry: UnixTime,
+    pub(crate) first_unpinned_expiry: UnixTime,
     pub(crate) last_expiry: UnixTime,
 }
 
-impl Tally {
+impl ItemSummary {
     pub(super) const EMPTY: Self = Self {
         count: 0,
         pinned: 0,
@@ -120,17 +125,17 @@ impl Tally {
         tags: 0,
         first_since: UnixTime::MAX,
         first_expiry: UnixTime::MAX,
-        first_loose_expiry: UnixTime::MAX,
+        first_unpinned_expiry: UnixTime::MAX,
         last_expiry: UnixTime(0),
     };
 
     /// How many items eviction may take.
-    pub(crate) fn loose(&self) -> u32 {
+    pub(crate) fn unpinned(&self) -> u32 {
         self.count - self.pinned
     }
 }
 
-impl Summary for Tally {
+impl Summary for ItemSummary {
     fn merge(&mut self, other: &Self) {
         self.count += other.count;
         self.pinned += other.pinned;
@@ -138,7 +143,7 @@ impl Summary for Tally {
         self.tags |= other.tags;
         self.first_since = self.first_since.min(other.first_since);
         self.first_expiry = self.first_expiry.min(other.first_expiry);
-        self.first_loose_expiry = self.first_loose_expiry.min(other.first_loose_expiry);
+        self.first_unpinned_expiry = self.first_unpinned_expiry.min(other.first_unpinned_expiry);
         self.last_expiry = self.last_expiry.max(other.last_expiry);
     }
 }

@@ -1,13 +1,14 @@
 //! What the caches share: several items under one key, each with its own expiry and pin.
 //!
 //! One engine entry holds one *group*: an immutable balanced tree of items. A write builds the
-//! next version, which shares all but one path with the last, and swaps it in with one CAS. So a
-//! rule that spans a key's items holds under any race, and a lookup reads one consistent version.
+//! next version, which shares all but one path with the last, and installs it with one
+//! compare-and-swap (CAS). So a rule that spans a key's items holds under any race, and a lookup
+//! reads one consistent version.
 //!
 //! Whatever lives outside the group (counts, tokens, index rows, timers) follows one rule:
 //!
-//! 1. Before the swap, the writer *acquires* what the new version holds beyond the old.
-//! 2. If the swap fails, it *releases* the same again.
+//! 1. Before the CAS, the writer *acquires* what the new version holds beyond the old.
+//! 2. If the CAS fails, it *releases* the same again.
 //! 3. If it succeeds, it releases what the old version held beyond the new.
 //!
 //! A version leaves once, so each holding is released once. An index may name an item that is not
@@ -15,22 +16,22 @@
 
 mod admit;
 mod avl;
-mod draft;
-mod groups;
+mod counters;
+mod edit;
 mod index;
 mod item;
-mod ledger;
-mod lone;
+mod multi_cache;
+mod singleton;
 mod timers;
 mod tokens;
 mod tree;
 
-pub(super) use draft::{Departure, Draft, Gain, Group, Kind, Victims};
-pub(super) use groups::Groups;
-pub(super) use index::{NameIndex, Place};
-pub(super) use item::{Fingerprinted, Item, Member, Pin, Tally};
-pub(super) use ledger::Limits;
-pub(super) use timers::{Ticket, Timers};
+pub(super) use counters::Limits;
+pub(super) use edit::{CacheSpec, Cause, Diff, Group, GroupEdit, Victims};
+pub(super) use index::{IndexKey, NameIndex};
+pub(super) use item::{Fingerprinted, Item, ItemSummary, Member, Pin};
+pub(super) use multi_cache::MultiCache;
+pub(super) use timers::{TimerId, Timers};
 pub(super) use tokens::Tokens;
 pub(super) use tree::{Summary, Tree, everywhere};
 

@@ -1,4 +1,4 @@
-//! Keys in the order in which they need attention.
+//! Timers, each for one key, in the order in which they are due.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -8,13 +8,13 @@ use super::Footprint;
 use crate::Timestamp;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticket {
+pub(crate) struct TimerId {
     pub(crate) due: Timestamp,
     serial: u64,
 }
 
 pub(crate) struct Timers<K> {
-    running: SkipMap<Ticket, K>,
+    running: SkipMap<TimerId, K>,
     next_serial: AtomicU64,
 }
 
@@ -26,19 +26,19 @@ impl<K: Clone + Send + 'static> Timers<K> {
         }
     }
 
-    /// A ticket unlike any other, not yet started.
-    pub(crate) fn ticket(&self, due: Timestamp) -> Ticket {
+    /// An id unlike any other, for a timer that is not yet started.
+    pub(crate) fn new_id(&self, due: Timestamp) -> TimerId {
         // Relaxed: only uniqueness matters.
         let serial = self.next_serial.fetch_add(1, Relaxed);
-        Ticket { due, serial }
+        TimerId { due, serial }
     }
 
-    pub(crate) fn start(&self, ticket: Ticket, key: &K) {
-        self.running.insert(ticket, key.clone());
+    pub(crate) fn start(&self, timer: TimerId, key: &K) {
+        self.running.insert(timer, key.clone());
     }
 
-    pub(crate) fn stop(&self, ticket: Ticket) {
-        self.running.remove(&ticket);
+    pub(crate) fn stop(&self, timer: TimerId) {
+        self.running.remove(&timer);
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Timestamp> {
@@ -52,7 +52,8 @@ impl<K: Clone + Send + 'static> Timers<K> {
         }
     }
 
-    /// The keys whose time has come. Each stays until it is stopped, in case its caller is.
+    /// The keys whose time has come. Each stays until it is stopped, in case the thread that
+    /// got it stalls.
     pub(crate) fn due(&self, now: Timestamp) -> Vec<K> {
         std::iter::successors(self.running.front(), |entry| entry.next())
             .take_while(|entry| entry.key().due <= now)

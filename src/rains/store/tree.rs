@@ -33,7 +33,7 @@ pub(crate) fn everywhere<T>(_: &T) -> Ordering {
 #[derive(Clone)]
 pub(crate) enum Tree<T: Row> {
     /// Most trees never get a second row, and so never allocate.
-    Lone(T, T::Summary),
+    Singleton(T, T::Summary),
     Nodes(Avl<T>),
 }
 
@@ -44,9 +44,9 @@ impl<T: Row> Default for Tree<T> {
 }
 
 impl<T: Row> Tree<T> {
-    pub(super) fn lone(row: T) -> Self {
+    pub(super) fn singleton(row: T) -> Self {
         let summary = row.summary();
-        Self::Lone(row, summary)
+        Self::Singleton(row, summary)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -55,7 +55,7 @@ impl<T: Row> Tree<T> {
 
     pub(crate) fn summary(&self) -> Option<&T::Summary> {
         match self {
-            Self::Lone(_, summary) => Some(summary),
+            Self::Singleton(_, summary) => Some(summary),
             Self::Nodes(nodes) => nodes.summary(),
         }
     }
@@ -104,7 +104,7 @@ impl<T: Row> Tree<T> {
         visit: &mut impl FnMut(&'a T) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         match self {
-            Self::Lone(row, summary) if filter(summary) && span(row).is_eq() => visit(row),
+            Self::Singleton(row, summary) if filter(summary) && span(row).is_eq() => visit(row),
             Self::Nodes(nodes) if !nodes.is_empty() => nodes.walk(span, filter, visit),
             _ => ControlFlow::Continue(()),
         }
@@ -117,8 +117,8 @@ impl<T: Row> Tree<T> {
         mut visit: impl FnMut(&T::Summary),
     ) {
         match self {
-            Self::Lone(row, summary) if span(row).is_eq() => visit(summary),
-            Self::Lone(..) => {}
+            Self::Singleton(row, summary) if span(row).is_eq() => visit(summary),
+            Self::Singleton(..) => {}
             Self::Nodes(nodes) => nodes.cover(&span, &mut visit, false, false),
         }
     }
@@ -126,19 +126,19 @@ impl<T: Row> Tree<T> {
     /// This tree with `row` added, or in place of the one that sorts the same.
     pub(crate) fn with(&self, row: T) -> Self {
         match self {
-            Self::Lone(held, _) if row.order(held).is_ne() => {
+            Self::Singleton(held, _) if row.order(held).is_ne() => {
                 Self::Nodes(Avl::default().with(held.clone()).with(row))
             }
             Self::Nodes(nodes) if !nodes.is_empty() => Self::Nodes(nodes.with(row)),
-            _ => Self::lone(row),
+            _ => Self::singleton(row),
         }
     }
 
     /// This tree without the row that sorts like `row`.
     pub(crate) fn without(&self, row: &T) -> Self {
         match self {
-            Self::Lone(held, _) if row.order(held).is_eq() => Self::default(),
-            Self::Lone(..) => self.clone(),
+            Self::Singleton(held, _) if row.order(held).is_eq() => Self::default(),
+            Self::Singleton(..) => self.clone(),
             Self::Nodes(nodes) => Self::Nodes(nodes.without(row)),
         }
     }

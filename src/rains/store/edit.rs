@@ -1,4 +1,5 @@
-//! A group, the next version of it in the making, and what each cache decides about them.
+//! A group (all items under one key), a copy-on-write edit of it, and the hooks by which each
+//! cache takes part in an edit.
 
 use std::cmp::Ordering;
 use std::hash::Hash;
@@ -6,8 +7,8 @@ use std::hash::Hash;
 use smallvec::SmallVec;
 
 use super::Footprint;
-use super::item::{Item, Member, Pin, Tally};
-use super::timers::Ticket;
+use super::item::{Item, ItemSummary, Member, Pin};
+use super::timers::TimerId;
 use super::tree::{Tree, everywhere};
 use crate::EntryOptions;
 use crate::rains::{Inserted, Refusal, UnixTime};
@@ -23,8 +24,9 @@ pub(crate) enum Victims {
     None,
 }
 
+/// Why an item was removed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Departure {
+pub(crate) enum Cause {
     Expired,
     Evicted,
     /// Handed to the caller.
@@ -33,8 +35,8 @@ pub(crate) enum Departure {
     Purged,
 }
 
-/// The part of a cache that differs from the others.
-pub(crate) trait Kind: Sized + Send + Sync + 'static {
+/// One cache's types and hooks.
+pub(crate) trait CacheSpec: Sized + Send + Sync + 'static {
     type Key: Clone + Hash + Eq + Send + Sync + 'static;
     type Value: Member;
     /// What a group's items have in common. It lasts while there is one.
@@ -42,74 +44,75 @@ pub(crate) trait Kind: Sized + Send + Sync + 'static {
 
     const VICTIMS: Victims;
 
-    /// Takes all that `gain` stands for, or nothing.
-    fn acquire(&self, gain: &Gain<'_, Self>, now: UnixTime) -> Result<(), Refusal>;
+    /// Adds what `diff` needs to the cache's own indexes and counts: all of it, or nothing.
+    fn acquire(&self, diff: &Diff<'_, Self>, now: UnixTime) -> Result<(), Refusal>;
 
-    /// Gives back what `acquire` takes for the same `gain`.
-    fn release(&self, gain: &Gain<'_, Self>);
+    /// Undoes `acquire` for the same `diff`.
+    fn release(&self, diff: &Diff<'_, Self>);
 
     /// What its own indexes hold.
     fn footprint(&self) -> Footprint;
 
-    /// Told once of each item that left, after the counts are settled.
-    fn departed(&self, _: &Self::Key, _: &Self::Head, _: &Item<Self::Value>, _: Departure) {}
+    /// Told once of each item that left, once the counts are up to date.
+    fn on_removal(&self, _: &Self::Key, _: &Self::Head, _: &Item<Self::Value>, _: Cause) {}
 
     /// Removes whatever cannot outlive `expired`.
-    fn expire_dependents(_draft: &mut Draft<Self>, _expired: &Self::Value) {}
+    fn expire_dependents(_edit: &mut GroupEdit<Self>, _expired: &Self::Value) {}
 }
 
 /// One version of everything under a key.
-pub(crate) struct Group<K: Kind> {
+pub(crate) struct Group<K: CacheSpec> {
     pub(crate) head: K::Head,
     pub(crate) items: Tree<Item<K::Value>>,
     /// The engine reaps a group when its last item expires. This timer is for an earlier one.
-    pub(super) trim_ticket: Option<Ticket>,
+    pub(super) expiry_timer: Option<TimerId>,
 }
 
-impl<K: Kind> Group<K> {
+impl<K: CacheSpec> Group<K> {
     pub(super) fn of(item: Item<K::Value>) -> Self {
         Self {
             head: K::Head::default(),
-            items: Tree::lone(item),
-            trim_ticket: None,
+            items: Tree::singleton(item),
+            expiry_timer: None,
         }
     }
 
-    /// The engine keeps a group until its last item expires, and offers it only if one may go.
+    /// The engine keeps a group until its last item expires, and offers it for eviction only if
+    /// it has an unpinned item.
     pub(super) fn options(&self) -> EntryOptions {
-        let tally = self.tally();
+        let summary = self.summary();
         EntryOptions::new()
-            .deadline(tally.last_expiry.into())
-            .pinned(tally.loose() == 0)
+            .deadline(summary.last_expiry.into())
+            .pinned(summary.unpinned() == 0)
     }
 
-    pub(crate) fn tally(&self) -> &Tally {
-        self.items.summary().unwrap_or(&Tally::EMPTY)
+    pub(crate) fn summary(&self) -> &ItemSummary {
+        self.items.summary().unwrap_or(&ItemSummary::EMPTY)
     }
 }
 
-impl<K: Kind> Default for Group<K> {
+impl<K: CacheSpec> Default for Group<K> {
     fn default() -> Self {
         Self {
             head: K::Head::default(),
             items: Tree::default(),
-            trim_ticket: None,
+            expiry_timer: None,
         }
     }
 }
 
-impl<K: Kind> Clone for Group<K> {
+impl<K: CacheSpec> Clone for Group<K> {
     fn clone(&self) -> Self {
         Self {
             head: self.head.clone(),
             items: self.items.clone(),
-            trim_ticket: self.trim_ticket,
+            expiry_timer: self.expiry_timer,
         }
     }
 }
 
 /// What `group` holds beyond `base`, where either may be the newer version.
-pub(crate) struct Gain<'a, K: Kind> {
+pub(crate) struct Diff<'a, K: CacheSpec> {
     pub(crate) key: &'a K::Key,
     pub(crate) base: &'a Group<K>,
     pub(crate) group: &'a Group<K>,
@@ -117,20 +120,20 @@ pub(crate) struct Gain<'a, K: Kind> {
     pub(crate) items: &'a [Item<K::Value>],
 }
 
-impl<K: Kind> Gain<'_, K> {
-    /// By how much one of the tally's counts is greater.
-    pub(crate) fn more(&self, count: impl Fn(&Tally) -> u32) -> u32 {
-        count(self.group.tally()).saturating_sub(count(self.base.tally()))
+impl<K: CacheSpec> Diff<'_, K> {
+    /// By how much one of the summary's counts is greater.
+    pub(crate) fn more(&self, count: impl Fn(&ItemSummary) -> u32) -> u32 {
+        count(self.group.summary()).saturating_sub(count(self.base.summary()))
     }
 
     /// By how many items the group is longer.
     pub(crate) fn more_items(&self) -> u32 {
-        self.more(|tally| tally.count)
+        self.more(|summary| summary.count)
     }
 
     /// One if only the group has any item, else zero.
     pub(crate) fn more_groups(&self) -> u32 {
-        self.more(|tally| tally.count.min(1))
+        self.more(|summary| summary.count.min(1))
     }
 
     /// A part of the group, if the base does not have the same.
@@ -140,7 +143,7 @@ impl<K: Kind> Gain<'_, K> {
 }
 
 /// The next version of a group. It starts without the expired items.
-pub(crate) struct Draft<K: Kind> {
+pub(crate) struct GroupEdit<K: CacheSpec> {
     pub(crate) now: UnixTime,
     pub(super) group: Group<K>,
     pub(super) is_changed: bool,
@@ -149,32 +152,32 @@ pub(crate) struct Draft<K: Kind> {
     pub(super) gone: SmallVec<[Item<K::Value>; 1]>,
     pub(super) expired: usize,
     /// Why the others left.
-    pub(super) departure: Departure,
+    pub(super) cause: Cause,
     /// Whether the cache's length already leaves out one of `gone`.
-    pub(super) is_prepaid: bool,
+    pub(super) is_uncounted: bool,
 }
 
-impl<K: Kind> Draft<K> {
+impl<K: CacheSpec> GroupEdit<K> {
     pub(super) fn of(group: &Group<K>, now: UnixTime) -> Self {
-        let mut draft = Self {
+        let mut edit = Self {
             now,
             group: group.clone(),
             is_changed: false,
             added: None,
             gone: SmallVec::new(),
             expired: 0,
-            departure: Departure::Expired,
-            is_prepaid: false,
+            cause: Cause::Expired,
+            is_uncounted: false,
         };
-        if group.tally().first_expiry <= now {
-            let is_due = |tally: &Tally| tally.first_expiry <= now;
-            draft.remove(everywhere, is_due, Departure::Expired);
-            for item in draft.gone.clone() {
-                K::expire_dependents(&mut draft, &item.value);
+        if group.summary().first_expiry <= now {
+            let is_due = |summary: &ItemSummary| summary.first_expiry <= now;
+            edit.remove(everywhere, is_due, Cause::Expired);
+            for item in edit.gone.clone() {
+                K::expire_dependents(&mut edit, &item.value);
             }
-            draft.expired = draft.gone.len();
+            edit.expired = edit.gone.len();
         }
-        draft
+        edit
     }
 
     pub(crate) fn items(&self) -> &Tree<Item<K::Value>> {
@@ -190,8 +193,8 @@ impl<K: Kind> Draft<K> {
         &mut self.group.head
     }
 
-    /// Adds `item`, or gives the one already there the later expiry and the firmer pin.
-    /// A draft takes one new item at most.
+    /// Adds `item`, or gives the one already there the later expiry and the stronger pin.
+    /// An edit takes one new item at most.
     pub(crate) fn upsert(&mut self, mut item: Item<K::Value>) -> Result<Inserted, Refusal> {
         if item.expiry <= self.now {
             return Err(Refusal::Expired);
@@ -199,42 +202,46 @@ impl<K: Kind> Draft<K> {
         if item.expiry <= item.since {
             return Err(Refusal::EmptyWindow);
         }
-        let (mut same, mut free_twin) = (None, 0);
+        let (mut same, mut free_tiebreak) = (None, 0);
         let alike = |held: &Item<K::Value>| held.value.order(&item.value);
         self.group.items.for_each(
             alike,
             |_| true,
             |held| {
-                free_twin += u32::from(held.twin == free_twin);
+                free_tiebreak += u32::from(held.tiebreak == free_tiebreak);
                 same = same.or_else(|| held.value.is_same(&item.value).then_some(held));
             },
         );
         let Some(held) = same else {
-            item.twin = free_twin;
+            item.tiebreak = free_tiebreak;
             self.added = Some(item.clone());
             self.replace(item);
             return Ok(Inserted::Added);
         };
         if item.expiry > held.expiry || item.pin > held.pin {
-            let (pin, twin) = (item.pin.max(held.pin), held.twin);
+            let (pin, tiebreak) = (item.pin.max(held.pin), held.tiebreak);
             if item.expiry <= held.expiry {
                 item = held.clone();
             }
-            self.replace(Item { pin, twin, ..item });
+            self.replace(Item {
+                pin,
+                tiebreak,
+                ..item
+            });
         }
         Ok(Inserted::AlreadyPresent)
     }
 
     /// Pins every item in `span`.
     pub(crate) fn pin(&mut self, span: impl Fn(&Item<K::Value>) -> Ordering) {
-        let (items, pin) = (self.group.items.clone(), Pin::Firm);
+        let (items, pin) = (self.group.items.clone(), Pin::Pinned);
         let replace = |item: &Item<K::Value>| {
             self.replace(Item {
                 pin,
                 ..item.clone()
             })
         };
-        items.for_each(span, |tally| tally.loose() > 0, replace);
+        items.for_each(span, |summary| summary.unpinned() > 0, replace);
     }
 
     fn replace(&mut self, item: Item<K::Value>) {
@@ -246,14 +253,14 @@ impl<K: Kind> Draft<K> {
     pub(crate) fn remove(
         &mut self,
         span: impl Fn(&Item<K::Value>) -> Ordering,
-        filter: impl Fn(&Tally) -> bool,
-        departure: Departure,
+        filter: impl Fn(&ItemSummary) -> bool,
+        cause: Cause,
     ) -> &[Item<K::Value>] {
         let before = self.gone.len();
         let collect = |item: &Item<K::Value>| self.gone.push(item.clone());
         self.group.items.for_each(span, filter, collect);
         let removed = &self.gone[before..];
-        if removed.len() == self.group.tally().count as usize {
+        if removed.len() == self.group.summary().count as usize {
             self.group = Group::default();
         } else {
             for item in removed {
@@ -261,12 +268,12 @@ impl<K: Kind> Draft<K> {
             }
         }
         self.is_changed |= !removed.is_empty();
-        self.departure = departure;
+        self.cause = cause;
         removed
     }
 
     /// Removes and returns every item.
-    pub(crate) fn clear(&mut self, departure: Departure) -> &[Item<K::Value>] {
-        self.remove(everywhere, |_| true, departure)
+    pub(crate) fn clear(&mut self, cause: Cause) -> &[Item<K::Value>] {
+        self.remove(everywhere, |_| true, cause)
     }
 }

@@ -1,11 +1,12 @@
-//! The groups of one cache: reading, changing and reaping them.
+//! A bounded multimap: reading, changing and reaping its groups, each of which is all the items
+//! under one key.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::draft::{Departure, Draft, Gain, Group, Kind};
+use super::counters::{Counters, Limits};
+use super::edit::{CacheSpec, Cause, Diff, Group, GroupEdit};
 use super::item::Item;
-use super::ledger::{Ledger, Limits};
 use super::sync::{AtomicBool, AtomicU64};
 use super::tree::everywhere;
 use super::{Footprint, unlimited};
@@ -14,9 +15,9 @@ use crate::rains::event::Reporter;
 use crate::rains::{Environment, Refusal, UnixTime};
 use crate::{Cache, Clock, Op, Outcome, RemovalCause, Timestamp};
 
-pub(crate) struct Groups<K: Kind> {
+pub(crate) struct MultiCache<K: CacheSpec> {
     pub(super) engine: Cache<K::Key, Group<K>>,
-    pub(super) ledger: Arc<Ledger<K>>,
+    pub(super) counters: Arc<Counters<K>>,
     clock: SharedClock,
     /// The second at which the last finished reap began.
     reaped_at: AtomicU64,
@@ -24,10 +25,10 @@ pub(crate) struct Groups<K: Kind> {
     pub(super) is_backlogged: AtomicBool,
 }
 
-impl<K: Kind> Groups<K> {
-    pub(crate) fn new(kind: K, limits: Limits, environment: &Environment) -> Self {
-        let ledger = Arc::new(Ledger::new(kind, limits, environment.reporter()));
-        let listener = Arc::clone(&ledger);
+impl<K: CacheSpec> MultiCache<K> {
+    pub(crate) fn new(spec: K, limits: Limits, environment: &Environment) -> Self {
+        let counters = Arc::new(Counters::new(spec, limits, environment.reporter()));
+        let listener = Arc::clone(&counters);
         let clock = environment.shared_clock();
         let engine = unlimited()
             .clock(clock.for_seconds())
@@ -40,7 +41,7 @@ impl<K: Kind> Groups<K> {
             .build();
         Self {
             engine,
-            ledger,
+            counters,
             clock,
             reaped_at: AtomicU64::new(u64::MAX),
             is_refusing: AtomicBool::new(false),
@@ -48,20 +49,22 @@ impl<K: Kind> Groups<K> {
         }
     }
 
-    pub(crate) fn kind(&self) -> &K {
-        &self.ledger.kind
+    pub(crate) fn spec(&self) -> &K {
+        &self.counters.spec
     }
 
     pub(crate) fn reporter(&self) -> &Reporter {
-        &self.ledger.reporter
+        &self.counters.reporter
     }
 
     pub(crate) fn len(&self) -> u64 {
-        self.ledger.len.get()
+        self.counters.len.get()
     }
 
     pub(crate) fn footprint(&self) -> Footprint {
-        Footprint::of(&self.engine) + self.ledger.trims.footprint() + self.kind().footprint()
+        Footprint::of(&self.engine)
+            + self.counters.expiry_timers.footprint()
+            + self.spec().footprint()
     }
 
     pub(crate) fn precise_now(&self) -> Timestamp {
@@ -85,7 +88,7 @@ impl<K: Kind> Groups<K> {
 
     /// How many items `key` holds, with expired ones not yet reaped.
     pub(crate) fn count(&self, key: &K::Key) -> u64 {
-        self.peek(key, |group| group.tally().count)
+        self.peek(key, |group| group.summary().count)
             .unwrap_or(0)
             .into()
     }
@@ -101,7 +104,7 @@ impl<K: Kind> Groups<K> {
         for entry in self.engine.view().iter() {
             entry.value().items.for_each(
                 everywhere,
-                |tally| tally.last_expiry > now,
+                |summary| summary.last_expiry > now,
                 |item| all.push(convert(item)),
             );
         }
@@ -113,7 +116,7 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn edit<R>(
         &self,
         key: &K::Key,
-        change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+        change: impl FnMut(&mut GroupEdit<K>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
         self.edit_at(key, self.now(), change)
     }
@@ -122,22 +125,22 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn shrink<R: Default>(
         &self,
         key: &K::Key,
-        mut change: impl FnMut(&mut Draft<K>) -> R,
+        mut change: impl FnMut(&mut GroupEdit<K>) -> R,
     ) -> R {
-        let changed = self.edit(key, |draft| Ok(change(draft)));
+        let changed = self.edit(key, |edit| Ok(change(edit)));
         changed.unwrap_or_default()
     }
 
     /// Removes the group under `key`, pins and all, and says how many unexpired items it had.
     pub(crate) fn purge(&self, key: &K::Key) -> u64 {
-        self.shrink(key, |draft| draft.clear(Departure::Purged).len() as u64)
+        self.shrink(key, |edit| edit.clear(Cause::Purged).len() as u64)
     }
 
     pub(super) fn edit_at<R>(
         &self,
         key: &K::Key,
         mut now: UnixTime,
-        mut change: impl FnMut(&mut Draft<K>) -> Result<R, Refusal>,
+        mut change: impl FnMut(&mut GroupEdit<K>) -> Result<R, Refusal>,
     ) -> Result<R, Refusal> {
         let none = Group::default();
         loop {
@@ -145,46 +148,46 @@ impl<K: Kind> Groups<K> {
             let view = self.engine.view();
             let stored = view.peek(key);
             let old = stored.unwrap_or(&none);
-            let mut draft = Draft::of(old, now);
-            let result = change(&mut draft)?;
-            if !draft.is_changed {
+            let mut edit = GroupEdit::of(old, now);
+            let result = change(&mut edit)?;
+            if !edit.is_changed {
                 // A group that has expired as a whole must go too, or a purge would leave it to
                 // be served as expired. The listener accounts for it.
                 if stored.is_none() && view.peek_expired(key).is_some() {
-                    self.swap(key, None, &none);
+                    self.compare_and_swap(key, None, &none);
                 }
                 return Ok(result);
             }
-            self.schedule_trim(&mut draft.group);
-            let gain = Gain {
+            self.schedule_expiry(&mut edit.group);
+            let diff = Diff {
                 key,
                 base: old,
-                group: &draft.group,
-                items: draft.added.as_slice(),
+                group: &edit.group,
+                items: edit.added.as_slice(),
             };
-            self.ledger.acquire(&gain, now)?;
-            if self.swap(key, stored, &draft.group) {
-                let head = self.retire(key, old, &draft);
+            self.counters.acquire(&diff, now)?;
+            if self.compare_and_swap(key, stored, &edit.group) {
+                let head = self.retire(key, old, &edit);
                 // The user's callback may be slow, and must not hold back reclamation.
                 drop(view);
-                self.announce(key, &head, &draft);
+                self.notify(key, &head, &edit);
                 return Ok(result);
             }
-            self.ledger.release(&gain);
+            self.counters.release(&diff);
             now = self.now();
         }
     }
 
-    fn schedule_trim(&self, group: &mut Group<K>) {
-        let tally = group.tally();
-        let due = (tally.first_expiry < tally.last_expiry).then(|| tally.first_expiry.into());
-        if due != group.trim_ticket.map(|ticket| ticket.due) {
-            group.trim_ticket = due.map(|due| self.ledger.trims.ticket(due));
+    fn schedule_expiry(&self, group: &mut Group<K>) {
+        let summary = group.summary();
+        let due = (summary.first_expiry < summary.last_expiry).then(|| summary.first_expiry.into());
+        if due != group.expiry_timer.map(|timer| timer.due) {
+            group.expiry_timer = due.map(|due| self.counters.expiry_timers.new_id(due));
         }
     }
 
     /// Puts `new` in place of `old`, if that is still what `key` holds.
-    fn swap(&self, key: &K::Key, old: Option<&Group<K>>, new: &Group<K>) -> bool {
+    fn compare_and_swap(&self, key: &K::Key, old: Option<&Group<K>>, new: &Group<K>) -> bool {
         let outcome = self.engine.compute(key.clone(), |entry| {
             let current = entry.map(|entry| std::ptr::from_ref(entry.value()));
             if current != old.map(std::ptr::from_ref) {
@@ -202,34 +205,34 @@ impl<K: Kind> Groups<K> {
     }
 
     /// Accounts for what `old` held beyond its successor, and returns its head.
-    fn retire(&self, key: &K::Key, old: &Group<K>, draft: &Draft<K>) -> K::Head {
-        let uncounted = draft.gone.len() as i64 - i64::from(draft.is_prepaid);
-        self.ledger.len.add(-uncounted);
-        self.ledger.release(&Gain {
+    fn retire(&self, key: &K::Key, old: &Group<K>, edit: &GroupEdit<K>) -> K::Head {
+        let uncounted = edit.gone.len() as i64 - i64::from(edit.is_uncounted);
+        self.counters.len.add(-uncounted);
+        self.counters.release(&Diff {
             key,
-            base: &draft.group,
+            base: &edit.group,
             group: old,
-            items: &draft.gone,
+            items: &edit.gone,
         });
         old.head.clone()
     }
 
-    fn announce(&self, key: &K::Key, head: &K::Head, draft: &Draft<K>) {
-        let (expired, removed) = draft.gone.split_at(draft.expired);
-        for (items, departure) in [(expired, Departure::Expired), (removed, draft.departure)] {
+    fn notify(&self, key: &K::Key, head: &K::Head, edit: &GroupEdit<K>) {
+        let (expired, removed) = edit.gone.split_at(edit.expired);
+        for (items, cause) in [(expired, Cause::Expired), (removed, edit.cause)] {
             for item in items {
-                self.kind().departed(key, head, item, departure);
+                self.spec().on_removal(key, head, item, cause);
             }
         }
-        if !draft.gone.is_empty() {
-            self.ledger.review_alarm();
+        if !edit.gone.is_empty() {
+            self.counters.review_alarm();
         }
     }
 
     /// Removes every expired item, and frees what was removed.
     pub(crate) fn reap(&self) {
         let now = self.now();
-        for key in self.ledger.trims.due(now.into()) {
+        for key in self.counters.expiry_timers.due(now.into()) {
             self.shrink(&key, |_| {});
         }
         self.engine.run_pending_tasks();
@@ -254,7 +257,7 @@ impl<K: Kind> Groups<K> {
     pub(crate) fn next_deadline(&self) -> Option<Timestamp> {
         let deadlines = [
             self.engine.next_deadline(),
-            self.ledger.trims.next_deadline(),
+            self.counters.expiry_timers.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }

@@ -1,11 +1,11 @@
-//! A cache's counts, and everything else that must follow its groups.
+//! A cache's counts, and the timers and indexes that change with each group (the items of a key).
 //!
-//! Every atomic here is `SeqCst`, and pairs with every other access to the ledger: of two threads
-//! that each change one value and then read another, at least one sees both changes.
+//! Every atomic here is `SeqCst`, and pairs with every other access to them: of two threads that
+//! each change one value and then read another, at least one sees both changes.
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::draft::{Departure, Gain, Group, Kind};
+use super::edit::{CacheSpec, Cause, Diff, Group};
 use super::item::Item;
 use super::sync::{AtomicBool, AtomicI64};
 use super::timers::Timers;
@@ -64,8 +64,8 @@ impl Counter {
     }
 }
 
-pub(super) struct Ledger<K: Kind> {
-    pub(super) kind: K,
+pub(super) struct Counters<K: CacheSpec> {
+    pub(super) spec: K,
     pub(super) limits: Limits,
     pub(super) reporter: Reporter,
     /// Counted after an item is linked, so that a stopped thread holds no room.
@@ -73,26 +73,26 @@ pub(super) struct Ledger<K: Kind> {
     /// Reserved beforehand, since nothing can be evicted to make up for too many.
     pub(super) pinned: Counter,
     shared_pins: Counter,
-    pub(super) trims: Timers<K::Key>,
+    pub(super) expiry_timers: Timers<K::Key>,
     is_alarmed: AtomicBool,
 }
 
-impl<K: Kind> Ledger<K> {
-    pub(super) fn new(kind: K, limits: Limits, reporter: Reporter) -> Self {
+impl<K: CacheSpec> Counters<K> {
+    pub(super) fn new(spec: K, limits: Limits, reporter: Reporter) -> Self {
         Self {
-            kind,
+            spec,
             limits,
             reporter,
             len: Counter::new(),
             pinned: Counter::new(),
             shared_pins: Counter::new(),
-            trims: Timers::new(),
+            expiry_timers: Timers::new(),
             is_alarmed: AtomicBool::new(false),
         }
     }
 
-    pub(super) fn acquire(&self, gain: &Gain<'_, K>, now: UnixTime) -> Result<(), Refusal> {
-        let (pins, shared) = (gain.more(|t| t.pinned), gain.more(|t| t.shared_pins));
+    pub(super) fn acquire(&self, diff: &Diff<'_, K>, now: UnixTime) -> Result<(), Refusal> {
+        let (pins, shared) = (diff.more(|t| t.pinned), diff.more(|t| t.shared_pins));
         if !self.shared_pins.reserve(shared, self.limits.shared_pins) {
             return Err(Refusal::Full);
         }
@@ -100,26 +100,26 @@ impl<K: Kind> Ledger<K> {
             self.shared_pins.add(-i64::from(shared));
             return Err(Refusal::FullOfPins);
         }
-        if let Err(refusal) = self.kind.acquire(gain, now) {
-            self.release_pins(gain);
+        if let Err(refusal) = self.spec.acquire(diff, now) {
+            self.release_pins(diff);
             return Err(refusal);
         }
-        if let Some(ticket) = gain.changed(|group| group.trim_ticket) {
-            self.trims.start(ticket, gain.key);
+        if let Some(timer) = diff.changed(|group| group.expiry_timer) {
+            self.expiry_timers.start(timer, diff.key);
         }
         Ok(())
     }
 
-    pub(super) fn release(&self, gain: &Gain<'_, K>) {
-        self.release_pins(gain);
-        self.kind.release(gain);
-        if let Some(ticket) = gain.changed(|group| group.trim_ticket) {
-            self.trims.stop(ticket);
+    pub(super) fn release(&self, diff: &Diff<'_, K>) {
+        self.release_pins(diff);
+        self.spec.release(diff);
+        if let Some(timer) = diff.changed(|group| group.expiry_timer) {
+            self.expiry_timers.stop(timer);
         }
     }
 
-    fn release_pins(&self, gain: &Gain<'_, K>) {
-        let (pins, shared) = (gain.more(|t| t.pinned), gain.more(|t| t.shared_pins));
+    fn release_pins(&self, diff: &Diff<'_, K>) {
+        let (pins, shared) = (diff.more(|t| t.pinned), diff.more(|t| t.shared_pins));
         self.pinned.add(-i64::from(pins));
         self.shared_pins.add(-i64::from(shared));
     }
@@ -129,8 +129,8 @@ impl<K: Kind> Ledger<K> {
         let mut items = Vec::new();
         let collect = |item: &Item<K::Value>| items.push(item.clone());
         group.items.for_each(everywhere, |_| true, collect);
-        self.len.add(-i64::from(group.tally().count));
-        self.release(&Gain {
+        self.len.add(-i64::from(group.summary().count));
+        self.release(&Diff {
             key,
             base: &Group::default(),
             group,
@@ -138,8 +138,7 @@ impl<K: Kind> Ledger<K> {
         });
         self.review_alarm();
         for item in &items {
-            self.kind
-                .departed(key, &group.head, item, Departure::Expired);
+            self.spec.on_removal(key, &group.head, item, Cause::Expired);
         }
     }
 
