@@ -76,6 +76,7 @@ twins! {
         [Cache<u8, &'static str>] or [Cache<u8, &'a str>] { { cache } };
 }
 
+#[cfg(feature = "public-suffix")]
 #[doc = include_str!("../README.md")]
 struct Readme;
 

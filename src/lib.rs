@@ -33,6 +33,7 @@
 //! |---|---|
 //! | `metrics` | Statistics through the `metrics` facade |
 //! | `tokio` | [`Upkeep`] as a tokio task |
+//! | `public-suffix` | The registrable domain of a name, as an [`authority`] |
 //! | `tls-no-provider` | A pool of TLS connections, and rustls session stores |
 //! | `tls` | The same, with *ring* as rustls's crypto provider |
 //! | `rains` | The caches of the RAINS name service |
@@ -42,6 +43,7 @@
 
 #![deny(unsafe_code)]
 
+pub mod authority;
 mod cache;
 #[cfg(doctest)]
 mod doctests;

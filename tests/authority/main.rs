@@ -1,0 +1,5 @@
+//! The ready-made authorities.
+
+#[cfg(feature = "public-suffix")]
+mod domain;
+mod ip_prefix;
