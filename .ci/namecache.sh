@@ -40,8 +40,9 @@ stop() {
 put() { "$bin/rainbarrel" put --socket "$socket" "$1"; }
 expect_block() { "$bin/rainbarrel" get --socket "$socket" "$2" | cmp - "$1"; }
 
+# ignored_test NAME [WRAPPER...]
 ignored_test() {
-  cargo test --all-features --test namecache -- --ignored --exact "gnunet::$1" | tee "$work/test.log"
+  "${@:2}" cargo test --all-features --test namecache -- --ignored --exact "$1" | tee "$work/test.log"
   grep -q ' 1 passed' "$work/test.log" || fail "$1 did not run"
 }
 
@@ -80,7 +81,7 @@ cargo test --all-features --test namecache --no-run
 bin=$(cd "${CARGO_TARGET_DIR:-target}/debug" && pwd)
 
 step "Recorded messages"
-NAMECACHE_VECTORS=$kit/vectors.json ignored_test recorded_exchanges_parse_write_back_and_replay
+NAMECACHE_VECTORS=$kit/vectors.json ignored_test gnunet::recorded_exchanges_parse_write_back_and_replay
 
 interop() {
   step "GNUnet's client library against our service: ${*:-in memory}"
@@ -96,7 +97,7 @@ interop --database "$work/interop.db" --verify-signatures
 
 step "Our client against the stock service"
 start_stock "$work/client.db"
-NAMECACHE_SOCKET=$socket ignored_test our_client_works_with_another_service
+NAMECACHE_SOCKET=$socket ignored_test gnunet::our_client_works_with_another_service
 stop
 
 step "A database goes from the stock service to ours, and back after SIGKILL"
@@ -127,6 +128,19 @@ expect_block "$fixtures/pkey.block" "$pkey"
 expect_block "$fixtures/edkey.block" "$edkey"
 stop
 
+step "The stock service reads a database that ours has trimmed, even after SIGKILL"
+sqlite3 "$work/ours.db" "INSERT INTO ns096blocks
+  SELECT randomblob(64), zeroblob(1000), 1 FROM generate_series(1, 10000)"
+start_ours --database "$work/ours.db" --database-limit 1MiB --check-wait 600
+put "$fixtures/edkey.block" >/dev/null
+kill -KILL "$service"
+wait "$service" 2>/dev/null || true
+(($(stat -c %s "$work/ours.db") <= 1 << 20)) || fail "the database was not trimmed"
+start_stock "$work/ours.db"
+expect_block "$fixtures/pkey.block" "$pkey"
+expect_block "$fixtures/edkey.block" "$edkey"
+stop
+
 step "A full disk fails stores, serves lookups, and recovers"
 mkdir "$work/disk"
 # shellcheck disable=SC2016  # The inner shell expands its own arguments.
@@ -135,13 +149,22 @@ start unshare --mount sh -c 'mount -t tmpfs -o size=1m tmpfs "$0" && exec "$@"' 
 on_its_disk() { nsenter --mount --target "$service" "$@"; }
 put "$fixtures/pkey.block" >/dev/null
 on_its_disk dd if=/dev/zero of="$work/disk/ballast" bs=4096 count=300 2>/dev/null && fail "the disk did not fill"
-put "$fixtures/edkey.block" && fail "a store on a full disk succeeded"
-expect_block "$fixtures/edkey.block" "$edkey" 2>/dev/null && fail "a failed store is served"
+# An unsigned EDKEY block of 16 KiB that never expires. A small one would fit in the file as it is.
+{ printf '\0\0\100\0\0\1\0\24'; head -c 16376 /dev/zero | tr '\0' '\377'; } >"$work/large.block"
+large=$(head -c 40 "$work/large.block" | tail -c 32 | sha512sum | cut -d' ' -f1)
+get_large() { "$bin/rainbarrel" get --no-verify --socket "$socket" "$large"; }
+put "$work/large.block" && fail "a store on a full disk succeeded"
+get_large >/dev/null && fail "a failed store is served"
 expect_block "$fixtures/pkey.block" "$pkey"
 on_its_disk rm "$work/disk/ballast"
-put "$fixtures/edkey.block" >/dev/null
-expect_block "$fixtures/edkey.block" "$edkey"
+put "$work/large.block" >/dev/null
+get_large | cmp - "$work/large.block"
 stop
+
+step "Expired blocks make room on a full disk"
+# shellcheck disable=SC2016
+NAMECACHE_SMALL_DISK=$work/disk ignored_test full_disk::expired_blocks_make_room_on_a_full_disk \
+  unshare --mount sh -c 'mount -t tmpfs -o size=12m tmpfs "$0" && exec "$@"' "$work/disk"
 
 # ARM gets GNUnet's own defaults for the few services involved, and a namespace with no network.
 mkdir "$work/config.d" "$work/run"

@@ -2,9 +2,11 @@
 
 #![cfg(unix)]
 
+mod background;
 mod client;
 mod config;
 mod conformance;
+mod full_disk;
 mod gnunet;
 mod service;
 mod sqlite;

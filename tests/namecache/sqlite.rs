@@ -272,3 +272,80 @@ fn a_database_has_one_owner_at_a_time() {
     drop(first);
     assert_eq!(SqliteStore::open(&path).unwrap().block_count().unwrap(), 2);
 }
+
+#[track_caller]
+fn assert_refused_untouched(path: &PathBuf, cause: &str) {
+    let before = fs::read(path).unwrap();
+    let error = SqliteStore::open(path).unwrap_err();
+    let message = error.to_string();
+    assert_eq!(error.kind(), StoreErrorKind::Damaged, "{message}");
+    assert!(
+        message.contains("sqlite.db") && message.contains(cause),
+        "{message}"
+    );
+    assert!(fs::read(path).unwrap() == before, "changed after: {error}");
+}
+
+#[test]
+fn any_flipped_bit_in_a_rows_expiry_is_refused() {
+    let (_folder, path) = file_holding(&[]);
+    write_stock_database(&path, 20);
+    let sound = fs::read(&path).unwrap();
+    for bit in 0..64 {
+        let mut bytes = sound.clone();
+        flip_expiry_bit(&mut bytes, &scattered_block(bit as u64 % 20), bit);
+        let (_folder, path) = file_holding(&bytes);
+        assert_refused_untouched(&path, "expiry");
+    }
+}
+
+#[test]
+fn a_file_that_is_cut_short_is_refused_unless_its_log_has_the_rest() {
+    // The file ends inside a block, where SQLite cannot tell zeros from records.
+    let (_folder, path) = file_holding(&[]);
+    let large = sized_block(1, Block::MAX_LEN);
+    let store = SqliteStore::open(&path).unwrap();
+    store.cache_block(large.clone()).unwrap();
+    let (unfinished, its_log) = (fs::read(&path).unwrap(), fs::read(log_of(&path)).unwrap());
+    drop(store);
+    let sound = fs::read(&path).unwrap();
+    let store = SqliteStore::open(&path).unwrap();
+    store.cache_block(block(2, FAR)).unwrap();
+    let later_log = fs::read(log_of(&path)).unwrap();
+
+    for cut in [1, 100, 4095, 4096, 4097] {
+        for log in [&[][..], &later_log] {
+            let (_folder, path) = file_holding(&sound[..sound.len() - cut]);
+            fs::write(log_of(&path), log).unwrap();
+            assert_refused_untouched(&path, "damaged");
+        }
+        // A crash in the middle of a checkpoint leaves this.
+        let (_folder, path) = file_holding(&unfinished[..unfinished.len() - cut]);
+        fs::write(log_of(&path), &its_log).unwrap();
+        let found = SqliteStore::open(&path).unwrap().lookup_block(&query(1));
+        assert_eq!(found.unwrap().as_ref(), Some(&large));
+    }
+}
+
+#[test]
+fn a_file_with_no_index_and_no_log_is_taken_over() {
+    let (_folder, path) = file_holding(&[]);
+    let database = Connection::open(&path).unwrap();
+    let table = "CREATE TABLE ns096blocks (query BLOB, block BLOB, expiration_time INT8)";
+    database.execute_batch(table).unwrap();
+    database.execute_batch("BEGIN").unwrap();
+    (0..1500).for_each(|key| _ = insert_row(&database, &scattered_block(key)).unwrap());
+    database.execute_batch("COMMIT").unwrap();
+    drop(database);
+    let original = fs::read(&path).unwrap();
+    for limit in [1 << 20, 4 << 20] {
+        let (_folder, path) = file_holding(&original);
+        let options = SqliteOptions::new().max_file_bytes(limit);
+        let store = options.open(&path).unwrap();
+        let found = store.lookup_block(&query(1499));
+        assert_eq!(found.unwrap(), Some(scattered_block(1499)));
+        store.cache_block(block(1500, FAR)).unwrap();
+        drop(store);
+        assert_file_holds(&path, &[scattered_block(1499), block(1500, FAR)]);
+    }
+}

@@ -1,12 +1,14 @@
 //! Blocks to test with, and a client that sends whatever it is told to.
 
+use std::fs;
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rainbarrel::namecache::wire::{self, Response};
 use rainbarrel::namecache::{Block, Query};
+use rusqlite::{Connection, params};
 
 /// How long anything may take on a loaded machine before a test gives up.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
@@ -151,5 +153,56 @@ impl Raw {
             }) => block,
             other => panic!("not the reply to a lookup: {other:?}"),
         }
+    }
+}
+
+/// A block of 1,000 bytes. The order of their expiries is not that of their keys.
+pub(crate) fn scattered_block(key: u64) -> Block {
+    block_with(key, FAR + key * 7919 % 10_007, &[key as u8; 888])
+}
+
+pub(crate) fn insert_row(database: &Connection, block: &Block) -> rusqlite::Result<usize> {
+    let (query, expiry) = (block.query(), block.expiry_micros() as i64);
+    let row = params![query.as_bytes(), block.as_bytes(), expiry];
+    database.execute("INSERT INTO ns096blocks VALUES (?, ?, ?)", row)
+}
+
+/// Writes GNUnet's database, with `count` scattered blocks after its own rows.
+pub(crate) fn write_stock_database(path: &Path, count: u64) {
+    fs::write(path, STOCK_DATABASE).unwrap();
+    let database = Connection::open(path).unwrap();
+    database
+        .execute_batch("PRAGMA synchronous = OFF; BEGIN")
+        .unwrap();
+    (0..count).for_each(|key| _ = insert_row(&database, &scattered_block(key)).unwrap());
+    database.execute_batch("COMMIT").unwrap();
+}
+
+/// Flips a bit in the expiry column of the row that holds `block`, which follows the block's bytes.
+pub(crate) fn flip_expiry_bit(file: &mut [u8], block: &Block, bit: usize) {
+    let row = [block.as_bytes(), &block.expiry_micros().to_be_bytes()].concat();
+    let start = file.windows(row.len()).rposition(|bytes| bytes == row);
+    file[start.unwrap() + block.as_bytes().len() + bit / 8] ^= 1 << (bit % 8);
+}
+
+pub(crate) fn log_of(database: &Path) -> PathBuf {
+    database.with_file_name(format!("{}-wal", database.file_name().unwrap().display()))
+}
+
+pub(crate) fn size_of_file(path: &Path) -> u64 {
+    path.metadata().map_or(0, |file| file.len())
+}
+
+/// Checks, with none of our code, that the file is sound and has a row for each of `blocks`.
+#[track_caller]
+pub(crate) fn assert_file_holds(path: &Path, blocks: &[Block]) {
+    let database = Connection::open(path).unwrap();
+    let verdict = database.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0));
+    assert_eq!(verdict.unwrap(), "ok");
+    let mut select = database.prepare("SELECT block FROM ns096blocks").unwrap();
+    let rows = select.query_map([], |row| row.get(0)).unwrap();
+    let rows: std::collections::HashSet<Vec<u8>> = rows.map(Result::unwrap).collect();
+    for block in blocks {
+        assert!(rows.contains(block.as_bytes()), "{block:?} is lost");
     }
 }

@@ -10,7 +10,9 @@ mod settings;
 mod socket_file;
 mod tcp;
 
+use std::pin::pin;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use rainbarrel::namecache::{Listener, MemoryStore, Service, SqliteOptions};
@@ -27,6 +29,8 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 const CANNOT_START: u8 = 255;
 /// More would only contend for the one database.
 const MAX_WORKERS: usize = 4;
+/// How often the wait for the database's check looks for a signal.
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
 fn main() -> ExitCode {
     let options = Options::parse();
@@ -59,7 +63,7 @@ fn run(options: &Options) -> Result<ExitCode> {
 }
 
 async fn serve(options: &Options, settings: &Settings, inherited: Inherited) -> Result<()> {
-    let stop = process::stop_requested(inherited.control_pipe)?;
+    let mut stop = pin!(process::stop_requested(inherited.control_pipe)?);
     let (listeners, _socket_file) = if inherited.sockets.is_empty() {
         bind(options, settings)?
     } else {
@@ -77,7 +81,12 @@ async fn serve(options: &Options, settings: &Settings, inherited: Inherited) -> 
     if let Some(user) = &settings.user {
         process::become_user(user)?;
     }
-    let service = open_service(options, settings)?
+    let service = tokio::select! {
+        biased;
+        () = &mut stop => return Ok(()),
+        service = open_service(options, settings) => service?,
+    };
+    let service = service
         .verify_signatures(options.verify_signatures)
         .max_connections(max_connections);
     tracing::info!("ready");
@@ -103,7 +112,7 @@ fn bind(options: &Options, settings: &Settings) -> Result<(Vec<Listener>, Option
     Ok((listeners, Some(file)))
 }
 
-fn open_service(options: &Options, settings: &Settings) -> Result<Service> {
+async fn open_service(options: &Options, settings: &Settings) -> Result<Service> {
     let Some(path) = &settings.database else {
         tracing::info!("keeping blocks in memory only");
         return Ok(Service::new(MemoryStore::new(options.memory_limit)));
@@ -113,6 +122,16 @@ fn open_service(options: &Options, settings: &Settings) -> Result<Service> {
         .max_file_bytes(options.database_limit)
         .max_memory_bytes(options.memory_limit)
         .verify_signatures(options.verify_signatures)
-        .open(path)?;
+        .open_in_background(path)?;
+    // Most databases are ready by then, and a damaged one is refused before anything is written.
+    let deadline = Instant::now() + Duration::from_secs(options.check_wait.into());
+    let next_wait = || SIGNAL_INTERVAL.min(deadline.saturating_duration_since(Instant::now()));
+    while !store.wait_until_ready(next_wait())? {
+        if Instant::now() >= deadline {
+            tracing::warn!("serving while {path:?} is checked; lookups may miss meanwhile");
+            break;
+        }
+        tokio::task::yield_now().await;
+    }
     Ok(Service::new(store))
 }

@@ -40,6 +40,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     pub(crate) database_limit: u64,
 
+    /// Serve after this long, even if the database is still being checked and trimmed
+    #[arg(long, value_name = "SECONDS", default_value_t = 2)]
+    pub(crate) check_wait: u32,
+
     /// Past this many connections, close one of the client that has the most
     #[arg(long, value_name = "COUNT", default_value_t = 8192, value_parser = clap::value_parser!(u32).range(1..))]
     pub(crate) max_connections: u32,

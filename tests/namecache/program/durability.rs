@@ -10,7 +10,7 @@ use rainbarrel::namecache::{Block, SqliteStore, Store};
 
 use super::*;
 
-const ARGUMENTS: &str = "--socket socket --database db -L none";
+const ARGUMENTS: &str = "--socket socket --database db --check-wait 600 -L none";
 const KEYS_PER_WRITER: u32 = 400;
 
 /// Keys come round again with later expiries, so a kill also falls on replacements.
@@ -131,4 +131,39 @@ fn more_clients_than_descriptors_lock_nobody_out() {
     let _crowd: Vec<_> = (0..200).map(|_| site.client("socket")).collect();
     assert_eq!(site.client("socket").lookup(&query(1)), Some(block(1, FAR)));
     assert_eq!(veteran.store(&block(2, FAR)), STORED);
+}
+
+#[test]
+fn an_oversized_database_is_served_at_once_and_survives_any_stop_while_it_is_trimmed() {
+    let arguments = "--socket socket --database db --database-limit 1MiB --check-wait 0 -l log";
+    let site = Site::new();
+    write_stock_database(&site.path("db"), 10_000);
+    let log = || fs::read_to_string(site.path("log")).unwrap();
+    let mut acknowledged = Vec::new();
+    // Each run has more stores, and so gets further before it is stopped.
+    for (round, signal) in (0..9).zip([Signal::SIGTERM, Signal::SIGKILL].iter().cycle()) {
+        let mut service = site.start(arguments);
+        let mut client = site.client("socket");
+        for _ in 0..1 << round {
+            let block = block(10_000 + acknowledged.len() as u64, FAR);
+            assert_eq!(client.store(&block), STORED);
+            assert_eq!(client.lookup(&block.query()).as_ref(), Some(&block));
+            acknowledged.push(block);
+        }
+        assert_eq!(service.stop(*signal).success(), *signal == Signal::SIGTERM);
+        assert_file_holds(&site.path("db"), &acknowledged);
+        if size_of_file(&site.path("db")) <= 1 << 20 {
+            break;
+        }
+    }
+    let mut service = site.start(&format!("{arguments} --check-wait 600"));
+    let mut client = site.client("socket");
+    assert!(
+        acknowledged
+            .iter()
+            .all(|block| client.lookup(&block.query()).is_some())
+    );
+    assert!(service.stop(Signal::SIGTERM).success());
+    assert!(size_of_file(&site.path("db")) <= 1 << 20 && !site.path("db-trimmed").exists());
+    assert!(log().contains("trimming it to its limit"), "{}", log());
 }

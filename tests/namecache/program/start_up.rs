@@ -87,11 +87,11 @@ fn it_replaces_a_dead_socket_but_not_a_live_one_or_a_file() {
 }
 
 #[test]
-fn with_no_flags_it_uses_gnunets_usual_places() {
+fn with_no_paths_given_it_uses_gnunets_usual_places() {
     let site = Site::new();
     fs::create_dir_all(site.path(".local/share/gnunet/namecache")).unwrap();
     site.write(".local/share/gnunet/namecache/sqlite.db", STOCK_DATABASE);
-    let mut service = site.start("");
+    let mut service = site.start("--check-wait 600");
     let [block, _] = genuine_blocks();
     assert_eq!(
         site.client("gnunet-system-runtime/gnunet-service-namecache.sock")
@@ -254,4 +254,21 @@ fn it_answers_gnunets_version_flag() {
         output.stdout,
         format!("rainbarrel-namecache {}\n", env!("CARGO_PKG_VERSION")).as_bytes()
     );
+}
+
+#[test]
+fn a_damaged_database_is_named_and_left_alone() {
+    let site = Site::new();
+    write_stock_database(&site.path("sound"), 20);
+    let sound = fs::read(site.path("sound")).unwrap();
+    let mut flipped = sound.clone();
+    flip_expiry_bit(&mut flipped, &scattered_block(3), 6);
+    for bytes in [&flipped, &sound[..sound.len() - 100]] {
+        site.write("db", bytes);
+        assert_cannot_start(
+            &mut site.command(SERVICE, "--socket socket --database db --check-wait 600"),
+            "database \"db\": it is damaged",
+        );
+        assert!(fs::read(site.path("db")).unwrap() == bytes);
+    }
 }

@@ -10,7 +10,7 @@ const FILE_BYTES_PER_COUNTER: u64 = 32;
 const MAX_COUNTERS: u64 = 64 << 20;
 const COUNTERS_PER_QUERY: u64 = 3;
 
-/// Any thread may ask, but only the holder of the database's lock adds and removes.
+/// Any thread may ask, add and remove.
 ///
 /// All accesses are `Relaxed`. A counter publishes no other data, and a lookup that is ordered
 /// after a store, by whatever means, sees that store's counts or later ones.
@@ -32,29 +32,30 @@ impl BloomFilter {
         }
     }
 
+    pub(super) fn hash(&self, query: &Query) -> u64 {
+        self.hasher.hash_one(query)
+    }
+
     pub(super) fn may_contain(&self, query: &Query) -> bool {
-        self.counters_of(query)
+        self.counters_of(self.hash(query))
             .all(|counter| counter.load(Relaxed) > 0)
     }
 
-    pub(super) fn add(&self, query: &Query) {
-        for counter in self.counters_of(query) {
-            counter.store(counter.load(Relaxed).saturating_add(1), Relaxed);
+    pub(super) fn add(&self, hash: u64) {
+        for counter in self.counters_of(hash) {
+            _ = counter.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
         }
     }
 
-    pub(super) fn remove(&self, query: &Query) {
-        for counter in self.counters_of(query) {
+    pub(super) fn remove(&self, hash: u64) {
+        for counter in self.counters_of(hash) {
             // A counter that has reached the top has lost count, and stays there.
-            let count = counter.load(Relaxed);
-            if count < u8::MAX {
-                counter.store(count.saturating_sub(1), Relaxed);
-            }
+            let less = |count: u8| count.checked_sub(1).filter(|_| count < u8::MAX);
+            _ = counter.fetch_update(Relaxed, Relaxed, less);
         }
     }
 
-    fn counters_of(&self, query: &Query) -> impl Iterator<Item = &AtomicU8> {
-        let hash = self.hasher.hash_one(query);
+    fn counters_of(&self, hash: u64) -> impl Iterator<Item = &AtomicU8> {
         let (start, stride) = (hash >> 32, hash & 0xffff_ffff);
         let count = self.counters.len() as u64;
         (0..COUNTERS_PER_QUERY)
@@ -75,8 +76,8 @@ mod tests {
     #[test]
     fn it_keeps_what_is_there_and_forgets_most_of_what_has_left() {
         let filter = BloomFilter::for_file_of(1 << 20);
-        (0..6000).for_each(|number| filter.add(&query(number)));
-        (3000..6000).for_each(|number| filter.remove(&query(number)));
+        (0..6000).for_each(|number| filter.add(filter.hash(&query(number))));
+        (3000..6000).for_each(|number| filter.remove(filter.hash(&query(number))));
         assert!((0..3000).all(|number| filter.may_contain(&query(number))));
         let wrong = (3000..6000)
             .filter(|&number| filter.may_contain(&query(number)))
@@ -87,8 +88,8 @@ mod tests {
     #[test]
     fn a_counter_that_overflowed_never_reaches_zero() {
         let filter = BloomFilter::for_file_of(1 << 20);
-        (0..300).for_each(|_| filter.add(&query(1)));
-        (0..299).for_each(|_| filter.remove(&query(1)));
+        (0..300).for_each(|_| filter.add(filter.hash(&query(1))));
+        (0..299).for_each(|_| filter.remove(filter.hash(&query(1))));
         assert!(filter.may_contain(&query(1)));
     }
 }

@@ -1,113 +1,37 @@
 //! Blocks in GNUnet's SQLite database, with the engine in front.
 //!
 //! The database is the truth. Two things in memory spare most lookups a visit to it: `front` holds
-//! blocks that were used lately, and `filter` knows which queries have no row. Both change only
-//! under the database's lock, and `front` only after a commit, so neither is ever ahead of the
-//! file, nor behind a store that has returned.
+//! blocks that were used lately, and `filter` knows which queries have no row. Blocks enter
+//! `front` only under the database's lock and after a commit, and `filter` forgets a row only after
+//! one, so neither is ever ahead of the file, nor behind a store that has returned.
 
 mod bloom;
+mod check;
 mod directory;
+mod error;
 mod file;
+mod options;
+mod shared;
+mod startup;
 mod table;
+mod trim;
+mod wal;
 
 use std::fmt;
 use std::mem;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::path::Path;
+use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Poll;
+use std::time::Duration;
 
-use self::bloom::BloomFilter;
+use self::error::Error;
+pub use self::options::SqliteOptions;
+use self::shared::Shared;
+use self::startup::Background;
 use self::table::{Change, Table};
-use super::memory::{block_cache, purge_expired};
-use super::{Store, StoreError, StoreErrorKind};
+use super::memory::purge_expired;
+use super::{Store, StoreError};
 use crate::namecache::{Block, Query, lock};
-use crate::{Cache, Clock, SystemClock};
-
-/// Settings for opening a [`SqliteStore`].
-#[derive(Clone)]
-#[must_use]
-pub struct SqliteOptions {
-    max_file_bytes: u64,
-    max_memory_bytes: u64,
-    verify_signatures: bool,
-    clock: Arc<dyn Clock>,
-}
-
-impl SqliteOptions {
-    /// The smallest limit that a file can have: 1 MiB.
-    pub const MIN_FILE_BYTES: u64 = 1 << 20;
-
-    /// A file of at most 256 MiB, with 64 MiB of blocks in memory.
-    pub fn new() -> Self {
-        Self {
-            max_file_bytes: 256 << 20,
-            max_memory_bytes: 64 << 20,
-            verify_signatures: false,
-            clock: Arc::new(SystemClock::new()),
-        }
-    }
-
-    /// Limits the database file. Expired blocks make room first, then those stored longest ago.
-    /// A file that is larger when it is opened is cut down in the same way.
-    ///
-    /// While the store is open, SQLite's write-ahead log takes about 4 MiB more, and an index of
-    /// the file takes about 32 bytes of memory for each block.
-    pub fn max_file_bytes(mut self, bytes: u64) -> Self {
-        self.max_file_bytes = bytes;
-        self
-    }
-
-    /// Limits the blocks that are also kept in memory.
-    pub fn max_memory_bytes(mut self, bytes: u64) -> Self {
-        self.max_memory_bytes = bytes;
-        self
-    }
-
-    /// Ignores rows whose signature is bad, as an earlier service may have left them.
-    /// [`Service::verify_signatures`](crate::namecache::Service::verify_signatures) checks new blocks.
-    pub fn verify_signatures(mut self, verify: bool) -> Self {
-        self.verify_signatures = verify;
-        self
-    }
-
-    /// Uses a clock of the caller's, whose origin stands for 1970.
-    pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.clock = Arc::new(clock);
-        self
-    }
-
-    /// Opens and checks the database at `path`, or creates it and its folder.
-    ///
-    /// A file that is damaged, or holds something else, gives an error and is left as it is.
-    pub fn open(self, path: impl AsRef<Path>) -> Result<SqliteStore, StoreError> {
-        let path = path.as_ref();
-        let front = block_cache(self.max_memory_bytes, Arc::clone(&self.clock));
-        let table = Table::open(path, &self, front.now()).map_err(|error| naming(path, &error))?;
-        Ok(SqliteStore {
-            path: path.to_owned(),
-            front,
-            filter: table.filter(),
-            next_group: Mutex::default(),
-            table: Mutex::new(table),
-        })
-    }
-}
-
-impl Default for SqliteOptions {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for SqliteOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SqliteOptions")
-            .field("max_file_bytes", &self.max_file_bytes)
-            .field("max_memory_bytes", &self.max_memory_bytes)
-            .field("verify_signatures", &self.verify_signatures)
-            .finish_non_exhaustive()
-    }
-}
 
 /// A [`Store`] in a file that GNUnet's own service can open too, though not at the same time.
 ///
@@ -125,18 +49,16 @@ impl fmt::Debug for SqliteOptions {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct SqliteStore {
-    path: PathBuf,
-    front: Cache<Query, Block>,
-    filter: Arc<BloomFilter>,
+    shared: Arc<Shared>,
     next_group: Mutex<Group>,
-    table: Mutex<Table>,
+    background: Option<Background>,
 }
 
 /// Blocks that will be committed together, by whichever of their callers gets the table first.
 #[derive(Default)]
 struct Group {
     blocks: Vec<Block>,
-    outcome: Arc<OnceLock<Result<(), StoreError>>>,
+    outcome: Arc<OnceLock<Result<(), Error>>>,
 }
 
 impl SqliteStore {
@@ -145,38 +67,63 @@ impl SqliteStore {
         SqliteOptions::new().open(path)
     }
 
+    fn start(
+        path: &Path,
+        options: SqliteOptions,
+        take_over: impl FnOnce(&Arc<Shared>) -> Result<Option<Background>, Error>,
+    ) -> Result<Self, StoreError> {
+        let shared = Shared::open(path.to_owned(), options).map_err(|error| error.naming(path))?;
+        let shared = Arc::new(shared);
+        Ok(Self {
+            background: take_over(&shared).map_err(|error| error.naming(path))?,
+            shared,
+            next_group: Mutex::default(),
+        })
+    }
+
+    /// Waits for at most `timeout` until the file has been checked, indexed and trimmed, and says
+    /// whether it has. Only after [`SqliteOptions::open_in_background`] is there anything to wait for.
+    ///
+    /// An error means that the check failed, and that every store fails.
+    pub fn wait_until_ready(&self, timeout: Duration) -> Result<bool, StoreError> {
+        let Some(background) = &self.background else {
+            return Ok(true);
+        };
+        let outcome = background.wait(timeout).transpose();
+        Ok(outcome
+            .map_err(|error| error.naming(&self.shared.path))?
+            .is_some())
+    }
+
     /// Counts the rows in the file, with those that have expired and are not purged yet.
     pub fn block_count(&self) -> Result<u64, StoreError> {
-        self.table()?
-            .row_count()
-            .map_err(|error| naming(&self.path, &error))
+        self.with_table(|table| table.file.number("SELECT count(*) FROM ns096blocks"))
     }
 
-    fn table(&self) -> Result<MutexGuard<'_, Table>, StoreError> {
-        self.table.lock().map_err(|_| self.interrupted())
+    fn with_table<T>(
+        &self,
+        work: impl FnOnce(&mut Table) -> Result<T, Error>,
+    ) -> Result<T, StoreError> {
+        let outcome = self.shared.with_table(work);
+        outcome.map_err(|error| error.naming(&self.shared.path))
     }
 
-    fn interrupted(&self) -> StoreError {
-        let error = StoreError::new(StoreErrorKind::Other, "a panic interrupted an earlier call");
-        naming(&self.path, &error)
-    }
-
-    fn commit(&self, table: &mut Table, blocks: Vec<Block>) -> Result<(), StoreError> {
-        let changes = table.store(blocks, self.front.now());
-        for change in changes.map_err(|error| naming(&self.path, &error))? {
+    fn commit(&self, table: &mut Table, blocks: &[Block]) -> Result<(), Error> {
+        let front = &self.shared.front;
+        for change in table.store(blocks, front.now())? {
             match change {
-                Change::Added { query, block, .. } => self.remember(query, block),
-                Change::Removed { query, .. } => _ = self.front.invalidate(&query),
+                Change::Added(query, block) => self.remember(query, block),
+                Change::Removed(query) => _ = front.invalidate(&query),
             }
         }
-        purge_expired(&self.front);
+        purge_expired(front);
         Ok(())
     }
 
     /// If the engine refuses the block it drops the older one too, which is all that matters.
     fn remember(&self, query: Query, block: Block) {
         let deadline = block.deadline();
-        self.front.insert_with_deadline(query, block, deadline);
+        (self.shared.front).insert_with_deadline(query, block, deadline);
     }
 }
 
@@ -189,13 +136,13 @@ impl Store for SqliteStore {
         if let Poll::Ready(answer) = self.lookup_without_waiting(query) {
             return Ok(answer);
         }
-        let mut table = self.table()?;
-        let found = table.lookup(query, self.front.now());
-        let found = found.map_err(|error| naming(&self.path, &error))?;
-        if let Some(block) = &found {
-            self.remember(*query, block.clone());
-        }
-        Ok(found)
+        self.with_table(|table| {
+            let found = table.lookup(query, self.shared.front.now())?;
+            if let Some(block) = &found {
+                self.remember(*query, block.clone());
+            }
+            Ok(found)
+        })
     }
 
     fn cache_blocks(&self, mut blocks: Vec<Block>) -> Result<(), StoreError> {
@@ -204,20 +151,27 @@ impl Store for SqliteStore {
             group.blocks.append(&mut blocks);
             Arc::clone(&group.outcome)
         };
-        let mut table = self
-            .table()
-            .inspect_err(|_| lock(&self.next_group).blocks.clear())?;
-        // Groups are taken and settled under the table's lock, so an unsettled one is still waiting.
-        let commit_ours = || {
-            let group = mem::take(&mut *lock(&self.next_group));
-            self.commit(&mut table, group.blocks)
-        };
-        outcome.get_or_init(commit_ours).clone()
+        let mut reached_table = false;
+        let result = self.with_table(|table| {
+            reached_table = true;
+            // Groups are taken and committed under the table's lock, so one with no outcome is
+            // still waiting.
+            let commit_ours = || {
+                let group = mem::take(&mut *lock(&self.next_group));
+                self.commit(table, &group.blocks)
+            };
+            outcome.get_or_init(commit_ours).clone()
+        });
+        if !reached_table {
+            // The lock is poisoned, so nobody will ever take them.
+            lock(&self.next_group).blocks.clear();
+        }
+        result
     }
 
     fn lookup_without_waiting(&self, query: &Query) -> Poll<Option<Block>> {
-        match self.front.get(query) {
-            None if self.filter.may_contain(query) => Poll::Pending,
+        match self.shared.front.get(query) {
+            None if self.shared.filter.may_contain(query) => Poll::Pending,
             answer => Poll::Ready(answer),
         }
     }
@@ -226,11 +180,7 @@ impl Store for SqliteStore {
 impl fmt::Debug for SqliteStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SqliteStore")
-            .field("path", &self.path)
+            .field("path", &self.shared.path)
             .finish_non_exhaustive()
     }
-}
-
-fn naming(path: &Path, error: &StoreError) -> StoreError {
-    StoreError::new(error.kind(), format!("database {path:?}: {error}"))
 }

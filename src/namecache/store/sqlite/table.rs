@@ -3,209 +3,188 @@
 //! GNUnet's service leaves several rows under one query, and rows that hold no valid block. We
 //! read past those, and leave a single row under each query that we write.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::mem;
 
-use rusqlite::{Connection, OptionalExtension, Params, Row, params};
+use rusqlite::{OptionalExtension, Params, Row, params};
 
-use super::bloom::BloomFilter;
 use super::directory::Directory;
-use super::{SqliteOptions, file};
+use super::error::{Error, Result};
+use super::file::DatabaseFile;
 use crate::Timestamp;
-use crate::namecache::{Block, Query, StoreError, StoreErrorKind};
+use crate::namecache::{Block, Query, StoreErrorKind};
 
-/// How many bytes of expired blocks one commit deletes, so that no store waits long for a purge.
-const PURGE_STEP: i64 = 1 << 20;
+/// How many bytes of expired blocks one store deletes, so that none waits long for a purge.
+const PURGE_BYTES: u64 = 1 << 20;
+/// How many rows one commit purges or trims. Each may dirty pages of its own, which fill the log.
+const DELETION_ROWS: usize = 64;
 /// The most pages that one insert adds by splitting the table and its index up to their roots.
 const SPLIT_PAGES: u64 = 12;
 /// How many bytes of blocks are evicted between two measurements of the file.
-const EVICTION_STEP: i64 = 8 << 10;
+const EVICTION_BYTES: u64 = 8 << 10;
+/// A file of no more pages than this has nothing to gain from a reset.
+const EMPTY_PAGES: u64 = 8;
 
 /// What a commit did, in order.
 pub(super) enum Change {
-    Added {
-        query: Query,
-        rowid: i64,
-        block: Block,
-    },
-    Removed {
-        query: Query,
-        rowid: i64,
-    },
+    Added(Query, Block),
+    Removed(Query),
 }
 
 pub(super) struct Table {
-    connection: Connection,
-    directory: Directory,
-    filter: Arc<BloomFilter>,
+    pub(super) file: DatabaseFile,
+    pub(super) directory: Directory,
+    /// Rowids only rise, even when the newest row is deleted, so a copy can follow them.
+    pub(super) last_rowid: i64,
+    /// Whether the file has been checked and trimmed. Until then only want of room starts a purge.
+    pub(super) ready: bool,
     verify_signatures: bool,
-    page_size: u64,
-    max_pages: u64,
+    max_bytes: u64,
     /// At least this many pages can be filled before the file has to be measured again.
     spare_pages: u64,
     /// What the open transaction has done so far.
     changes: Vec<Change>,
-    damage: Option<StoreError>,
+    /// Why nothing is written any more.
+    failure: Option<Error>,
 }
 
 /// A row that is about to be deleted.
 struct Victim {
     rowid: i64,
     query: Option<Query>,
-    length: i64,
+    length: u64,
 }
 
 impl Table {
-    pub(super) fn open(
-        path: &Path,
-        options: &SqliteOptions,
-        now: Timestamp,
-    ) -> Result<Self, StoreError> {
-        let limit = options.max_file_bytes;
-        if limit < SqliteOptions::MIN_FILE_BYTES {
-            return Err(file::other(format_args!(
-                "a limit of {limit} bytes is under the minimum of 1 MiB"
-            )));
-        }
-        let connection = file::open(path)?;
-        let page_size = number(&connection, "PRAGMA page_size").map_err(file::explain)?;
-        let mut table = Self {
-            connection,
-            directory: Directory::default(),
-            filter: Arc::new(BloomFilter::for_file_of(limit)),
-            verify_signatures: options.verify_signatures,
-            page_size,
-            max_pages: limit / page_size.max(1),
+    pub(super) fn new(
+        file: DatabaseFile,
+        directory: Directory,
+        max_bytes: u64,
+        verify_signatures: bool,
+    ) -> Result<Self> {
+        let last = "SELECT coalesce(max(rowid), 0) FROM ns096blocks";
+        Ok(Self {
+            last_rowid: file.connection.query_row(last, [], |row| row.get(0))?,
+            file,
+            directory,
+            ready: false,
+            verify_signatures,
+            max_bytes,
             spare_pages: 0,
             changes: Vec::new(),
-            damage: None,
-        };
-        match table.tidy(now) {
-            Err(error) if error.kind() == StoreErrorKind::Damaged => return Err(error),
-            // On a full disk, what is there can still be served.
-            Err(error) => tracing::warn!("cannot tidy {path:?}: {error}"),
-            Ok(false) => {}
-            Ok(true) => tracing::warn!("cut {path:?} down to its limit of {limit} bytes"),
-        }
-        // Only now, because compacting the file renumbers its rows.
-        table.list_rows().map_err(|error| table.note(error))?;
-        Ok(table)
-    }
-
-    pub(super) fn filter(&self) -> Arc<BloomFilter> {
-        Arc::clone(&self.filter)
-    }
-
-    pub(super) fn row_count(&mut self) -> Result<u64, StoreError> {
-        number(&self.connection, "SELECT count(*) FROM ns096blocks")
-            .map_err(|error| self.note(error))
-    }
-
-    pub(super) fn lookup(
-        &mut self,
-        query: &Query,
-        now: Timestamp,
-    ) -> Result<Option<Block>, StoreError> {
-        self.best_block(query, column_time(now))
-            .map(|found| found.filter(|block| block.deadline() > now))
-            .map_err(|error| self.note(error))
-    }
-
-    /// Commits all of `blocks`, or none.
-    pub(super) fn store(
-        &mut self,
-        blocks: Vec<Block>,
-        now: Timestamp,
-    ) -> Result<Vec<Change>, StoreError> {
-        self.transaction(|table| {
-            table.purge(now)?;
-            let mut fresh = blocks.into_iter().filter(|block| block.deadline() > now);
-            fresh.try_for_each(|block| table.put(block, now))
+            failure: None,
         })
     }
 
-    fn transaction(
-        &mut self,
-        work: impl FnOnce(&mut Self) -> rusqlite::Result<()>,
-    ) -> Result<Vec<Change>, StoreError> {
-        if let Some(damage) = &self.damage {
-            return Err(damage.clone());
+    /// The next store evicts down to `bytes` in one commit, so never set much less than is in use.
+    pub(super) fn set_max_bytes(&mut self, bytes: u64) {
+        (self.max_bytes, self.spare_pages) = (bytes, 0);
+    }
+
+    pub(super) fn lookup(&self, query: &Query, now: Timestamp) -> Result<Option<Block>> {
+        let found = self.best_block(query, column_time(now))?;
+        Ok(found.filter(|block| block.deadline() > now))
+    }
+
+    /// Commits all of `blocks`, or none. Purges have commits of their own, which stand either way.
+    pub(super) fn store(&mut self, blocks: &[Block], now: Timestamp) -> Result<Vec<Change>> {
+        if self.ready {
+            // Whatever makes this fail will show again below, if it matters.
+            _ = self.purge(now);
         }
-        let outcome = self
-            .execute("BEGIN", [])
-            .and_then(|()| work(self))
-            .and_then(|()| self.execute("COMMIT", []));
-        let changes = std::mem::take(&mut self.changes);
-        if let Err(error) = outcome {
-            self.roll_back(&changes);
-            return Err(self.note(error));
-        }
-        // Lookups read `filter` without the lock, so it must not forget a row any sooner.
-        for change in &changes {
-            if let Change::Removed { query, .. } = change {
-                self.filter.remove(query);
+        loop {
+            let outcome = self.transaction(|table| {
+                let mut fresh = blocks.iter().filter(|block| block.deadline() > now);
+                fresh.try_for_each(|block| table.put(block, now))
+            });
+            let Err(error) = &outcome else {
+                return outcome;
+            };
+            let made_room = self.purge(now).unwrap_or(false)
+                || error.kind == StoreErrorKind::Full && self.reset_if_all_expired(now)?;
+            if !made_room {
+                return outcome;
             }
         }
+    }
+
+    /// Commits `work`, or undoes it. It may run twice.
+    pub(super) fn transaction(
+        &mut self,
+        mut work: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<Vec<Change>> {
+        self.attempt(&mut work).or_else(|error| {
+            // The log may have been unable to grow. A checkpoint lets it start again from the top.
+            if self.failure.is_some()
+                || !self.file.can_roll_back()
+                || self.file.checkpoint().is_err()
+            {
+                return Err(error);
+            }
+            self.attempt(&mut work)
+        })
+    }
+
+    fn attempt(&mut self, work: &mut impl FnMut(&mut Self) -> Result<()>) -> Result<Vec<Change>> {
+        self.check_writable()?;
+        let outcome = (self.file.prepare_for_writing())
+            .and_then(|()| self.file.execute("BEGIN", []))
+            .and_then(|()| work(self))
+            .and_then(|()| self.file.commit());
+        let changes = mem::take(&mut self.changes);
+        if let Err(error) = outcome {
+            self.file.roll_back();
+            self.directory.roll_back();
+            self.spare_pages = 0;
+            self.note(&error);
+            return Err(error);
+        }
+        self.directory.commit();
         Ok(changes)
     }
 
-    fn roll_back(&mut self, changes: &[Change]) {
-        // After some errors SQLite has rolled back already. If this fails, so will the next BEGIN,
-        // which brings us here again.
-        if !self.connection.is_autocommit() {
-            _ = self.execute("ROLLBACK", []);
-        }
-        self.spare_pages = 0;
-        for change in changes.iter().rev() {
-            match change {
-                Change::Added { query, rowid, .. } => {
-                    self.directory.remove(query, *rowid);
-                    self.filter.remove(query);
-                }
-                Change::Removed { query, rowid } => self.directory.add(query, *rowid),
-            }
-        }
-    }
-
-    fn put(&mut self, block: Block, now: Timestamp) -> rusqlite::Result<()> {
+    fn put(&mut self, block: &Block, now: Timestamp) -> Result<()> {
         let query = block.query();
-        let expiry = column_expiry(block.expiry_micros());
-        let rival = self.best_block(&query, expiry)?;
+        let rival = self.best_block(&query, column_expiry(block.expiry_micros()))?;
         if rival.is_some_and(|rival| rival.expiry_micros() > block.expiry_micros()) {
             return Ok(());
         }
         for rowid in self.directory.candidates(&query).collect::<Vec<_>>() {
             let sql = "SELECT rowid, query, 0 FROM ns096blocks WHERE rowid = ? AND query = ?";
-            self.delete_selected(sql, params![rowid, query.as_bytes()], 0)?;
+            let rows = self.select(sql, params![rowid, query.as_bytes()], 1, u64::MAX)?;
+            self.delete(&rows)?;
         }
+        self.append(query, block, now)
+    }
+
+    /// Adds a row, whatever stands under `query` already. Call it inside a transaction.
+    pub(super) fn append(&mut self, query: Query, block: &Block, now: Timestamp) -> Result<()> {
         // Each page of a long row starts with a link of four bytes.
-        let row_pages = (block.as_bytes().len() as u64).div_ceil(self.page_size - 4);
+        let row_pages = (block.as_bytes().len() as u64).div_ceil(self.file.page_size - 4);
         self.reserve(row_pages + SPLIT_PAGES, now)?;
-        self.execute(
-            "INSERT INTO ns096blocks (query, block, expiration_time) VALUES (?, ?, ?)",
-            params![query.as_bytes(), block.as_bytes(), expiry],
+        self.file.execute(
+            "INSERT INTO ns096blocks (rowid, query, block, expiration_time) VALUES (?, ?, ?, ?)",
+            params![
+                // Past the last possible one, SQLite picks any that is free.
+                self.last_rowid.checked_add(1),
+                query.as_bytes(),
+                block.as_bytes(),
+                column_expiry(block.expiry_micros()),
+            ],
         )?;
-        let rowid = self.connection.last_insert_rowid();
+        let rowid = self.file.connection.last_insert_rowid();
+        self.last_rowid = self.last_rowid.max(rowid);
         self.directory.add(&query, rowid);
-        self.filter.add(&query);
-        self.changes.push(Change::Added {
-            query,
-            rowid,
-            block,
-        });
+        self.changes.push(Change::Added(query, block.clone()));
         Ok(())
     }
 
     /// The valid block with the latest expiry, among the rows that expire at `earliest` or later.
-    fn best_block(&self, query: &Query, mut earliest: i64) -> rusqlite::Result<Option<Block>> {
+    fn best_block(&self, query: &Query, mut earliest: i64) -> Result<Option<Block>> {
+        let sql = "SELECT block FROM ns096blocks WHERE rowid = ? AND expiration_time >= ?";
         let mut best: Option<Block> = None;
         for rowid in self.directory.candidates(query) {
-            let block = self
-                .connection
-                .prepare_cached(
-                    "SELECT block FROM ns096blocks WHERE rowid = ? AND expiration_time >= ?",
-                )?
-                .query_row([rowid, earliest], |row| Ok(block_in(row)))
+            let block = (self.file.connection.prepare_cached(sql)?)
+                .query_row([rowid, earliest], |row| Ok(block_in(row, 0)))
                 .optional()?;
             // The column is clamped, so only the blocks themselves can settle a tie.
             if let Some(block) = block.flatten()
@@ -222,19 +201,49 @@ impl Table {
         Ok(best)
     }
 
-    /// Deletes a batch of expired rows, and says whether there were any.
-    fn purge(&mut self, now: Timestamp) -> rusqlite::Result<bool> {
-        let sql = "SELECT rowid, query, length(block) FROM ns096blocks WHERE expiration_time <= ?";
-        self.delete_selected(sql, [column_time(now)], PURGE_STEP)
+    /// Deletes some expired rows, in small commits, and says whether there were any.
+    fn purge(&mut self, now: Timestamp) -> Result<bool> {
+        let (mut purged, mut rows) = (0, DELETION_ROWS);
+        while purged < PURGE_BYTES {
+            let victims = self.expired(now, rows, PURGE_BYTES);
+            let victims = victims.inspect_err(|error| self.note(error))?;
+            if victims.is_empty() {
+                break;
+            }
+            match self.transaction(|table| table.delete(&victims)) {
+                Ok(_) => purged += victims.iter().map(|row| row.length).sum::<u64>(),
+                // On a full disk the log may be too small for so many.
+                Err(_) if victims.len() > 1 => rows = victims.len() / 2,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(purged > 0)
+    }
+
+    /// The way out when the disk has no room even to delete, as when another service left a log
+    /// that the file cannot grow to take in. Says whether it was taken.
+    fn reset_if_all_expired(&mut self, now: Timestamp) -> Result<bool> {
+        self.check_writable()?;
+        let live = "SELECT rowid, query, 0 FROM ns096blocks WHERE expiration_time > ?";
+        if !self.ready
+            || self.file.page_count()? <= EMPTY_PAGES
+            || !self.select(live, [column_time(now)], 1, 1)?.is_empty()
+            || self.file.holds_other_objects()?
+        {
+            return Ok(false);
+        }
+        self.directory.clear();
+        self.spare_pages = 0;
+        self.file.reset().inspect_err(|error| self.fail(error))?;
+        Ok(true)
     }
 
     /// Evicts until `pages` more fit under the limit, or nothing is left.
-    fn reserve(&mut self, pages: u64, now: Timestamp) -> rusqlite::Result<()> {
+    fn reserve(&mut self, pages: u64, now: Timestamp) -> Result<()> {
         while self.spare_pages < pages {
-            let used = number(&self.connection, "PRAGMA page_count")?
-                .saturating_sub(number(&self.connection, "PRAGMA freelist_count")?);
-            self.spare_pages = self.max_pages.saturating_sub(used);
-            if self.spare_pages < pages && !self.purge(now)? && !self.evict_oldest()? {
+            let max_pages = self.max_bytes / self.file.page_size;
+            self.spare_pages = max_pages.saturating_sub(self.file.used_pages()?);
+            if self.spare_pages < pages && !self.evict(now, EVICTION_BYTES)? {
                 break;
             }
         }
@@ -242,91 +251,78 @@ impl Table {
         Ok(())
     }
 
-    /// By age and not by expiry, or blocks that claim to last for ever would push out all others.
-    fn evict_oldest(&mut self) -> rusqlite::Result<bool> {
-        let sql = "SELECT rowid, query, length(block) FROM ns096blocks ORDER BY rowid";
-        self.delete_selected(sql, [], EVICTION_STEP)
-    }
-
-    /// Deletes the rows that `sql` selects until their blocks reach `bytes`. Says whether it found any.
-    fn delete_selected(
-        &mut self,
-        sql: &str,
-        params: impl Params,
-        mut bytes: i64,
-    ) -> rusqlite::Result<bool> {
-        let mut victims = Vec::new();
-        for row in self
-            .connection
-            .prepare_cached(sql)?
-            .query_map(params, Victim::from_row)?
-        {
-            let row = row?;
-            bytes -= row.length.max(Block::MIN_LEN as i64);
-            victims.push(row);
-            if bytes <= 0 {
-                break;
-            }
+    /// Deletes a few rows, of about `bytes` at most, and says whether there were any. Call it
+    /// inside a transaction.
+    ///
+    /// Expired rows go first. The others go by age and not by expiry, or blocks that claim to last
+    /// for ever would push out all the rest.
+    pub(super) fn evict(&mut self, now: Timestamp, bytes: u64) -> Result<bool> {
+        let mut victims = self.expired(now, DELETION_ROWS, bytes)?;
+        if victims.is_empty() {
+            let oldest = "SELECT rowid, query, length(block) FROM ns096blocks ORDER BY rowid";
+            victims = self.select(oldest, [], DELETION_ROWS, bytes)?;
         }
-        for row in &victims {
-            self.execute("DELETE FROM ns096blocks WHERE rowid = ?", [row.rowid])?;
-            if let Some(query) = row.query {
-                self.directory.remove(&query, row.rowid);
-                self.changes.push(Change::Removed {
-                    query,
-                    rowid: row.rowid,
-                });
-            }
-        }
+        self.delete(&victims)?;
         Ok(!victims.is_empty())
     }
 
-    fn list_rows(&mut self) -> rusqlite::Result<()> {
-        let mut statement = self
-            .connection
-            .prepare("SELECT rowid, query FROM ns096blocks")?;
-        let mut rows = statement.query([])?;
-        while let Some(row) = rows.next()? {
-            if let Some(query) = query_in(row) {
-                self.directory.add(&query, row.get(0)?);
-                self.filter.add(&query);
+    fn expired(&self, now: Timestamp, rows: usize, bytes: u64) -> Result<Vec<Victim>> {
+        let sql = "SELECT rowid, query, length(block) FROM ns096blocks WHERE expiration_time <= ?";
+        self.select(sql, [column_time(now)], rows, bytes)
+    }
+
+    /// What `sql` selects, until there are `rows` of them or their blocks reach `bytes`.
+    fn select(
+        &self,
+        sql: &str,
+        params: impl Params,
+        rows: usize,
+        bytes: u64,
+    ) -> Result<Vec<Victim>> {
+        let (mut victims, mut total) = (Vec::new(), 0);
+        let mut statement = self.file.connection.prepare_cached(sql)?;
+        for row in statement.query_map(params, Victim::from_row)?.take(rows) {
+            let row = row?;
+            total += row.length;
+            victims.push(row);
+            if total >= bytes {
+                break;
+            }
+        }
+        Ok(victims)
+    }
+
+    fn delete(&mut self, victims: &[Victim]) -> Result<()> {
+        for row in victims {
+            let sql = "DELETE FROM ns096blocks WHERE rowid = ?";
+            self.file.execute(sql, [row.rowid])?;
+            // Otherwise the row would be selected again and again.
+            if self.file.connection.changes() == 0 {
+                return Err(Error::damaged(format_args!("row {} is lost", row.rowid)));
+            }
+            if let Some(query) = row.query {
+                self.directory.remove(&query, row.rowid);
+                self.changes.push(Change::Removed(query));
             }
         }
         Ok(())
     }
 
-    /// Takes over a file as GNUnet's service left it. Says whether it was over the limit.
-    fn tidy(&mut self, now: Timestamp) -> Result<bool, StoreError> {
-        self.transaction(|table| table.execute("DROP INDEX IF EXISTS ir_query_hash", []))?;
-        let pages =
-            number(&self.connection, "PRAGMA page_count").map_err(|error| self.note(error))?;
-        if pages <= self.max_pages {
-            return Ok(false);
-        }
-        self.transaction(|table| table.reserve(SPLIT_PAGES, now))?;
-        self.spare_pages = 0;
-        let compact = "VACUUM; PRAGMA wal_checkpoint(TRUNCATE)";
-        self.connection
-            .execute_batch(compact)
-            .map_err(|error| self.note(error))?;
-        Ok(true)
+    pub(super) fn check_writable(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)
     }
 
-    fn execute(&self, sql: &str, params: impl Params) -> rusqlite::Result<()> {
-        self.connection
-            .prepare_cached(sql)?
-            .execute(params)
-            .map(drop)
+    /// If `error` shows damage, nothing is written from now on.
+    pub(super) fn note(&mut self, error: &Error) {
+        if error.kind == StoreErrorKind::Damaged {
+            self.fail(error);
+        }
     }
 
-    /// Explains `error`. If it shows damage, nothing is written from now on.
-    fn note(&mut self, error: rusqlite::Error) -> StoreError {
-        let error = file::explain(error);
-        if error.kind() == StoreErrorKind::Damaged {
-            _ = file::write_log_back_on_close(&self.connection, false);
-            self.damage = Some(error.clone());
-        }
-        error
+    /// Writes nothing from now on, not even on closing. The first cause stands.
+    pub(super) fn fail(&mut self, cause: &Error) {
+        _ = self.file.checkpoint_on_close(false);
+        self.failure.get_or_insert_with(|| cause.clone());
     }
 }
 
@@ -334,26 +330,22 @@ impl Victim {
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             rowid: row.get(0)?,
-            query: query_in(row),
-            length: row.get(2).unwrap_or(0),
+            query: query_in(row, 1),
+            length: row
+                .get::<_, u32>(2)
+                .unwrap_or(0)
+                .max(Block::MIN_LEN as u32)
+                .into(),
         })
     }
 }
 
-/// For rows that were selected as `rowid, query`.
-fn query_in(row: &Row<'_>) -> Option<Query> {
-    row.get::<_, [u8; 64]>(1).ok().map(Query::from)
+pub(super) fn query_in(row: &Row<'_>, column: usize) -> Option<Query> {
+    row.get::<_, [u8; 64]>(column).ok().map(Query::from)
 }
 
-fn block_in(row: &Row<'_>) -> Option<Block> {
-    Block::parse(row.get_ref(0).ok()?.as_blob().ok()?).ok()
-}
-
-fn number(connection: &Connection, sql: &str) -> rusqlite::Result<u64> {
-    connection
-        .prepare_cached(sql)?
-        .query_row([], |row| row.get(0))
-        .map(i64::unsigned_abs)
+pub(super) fn block_in(row: &Row<'_>, column: usize) -> Option<Block> {
+    Block::parse(row.get_ref(column).ok()?.as_blob().ok()?).ok()
 }
 
 /// SQLite's integers are signed, so GNUnet clamps the column.
@@ -361,6 +353,6 @@ fn column_expiry(micros: u64) -> i64 {
     i64::try_from(micros).unwrap_or(i64::MAX)
 }
 
-fn column_time(now: Timestamp) -> i64 {
+pub(super) fn column_time(now: Timestamp) -> i64 {
     i64::try_from(now.as_duration().as_micros()).unwrap_or(i64::MAX)
 }
