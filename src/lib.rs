@@ -39,6 +39,7 @@
 //! | `rains` | The caches of the RAINS name service |
 //! | `namecache` | GNUnet's NAMECACHE: wire format, client, service and stores |
 //! | `namecache-core` | The same without the SQLite store, so it links no SQLite |
+//! | `fleet` | A near cache that Valkey or Redis keeps coherent across processes |
 //! | `cli` | The `rainbarrel` and `rainbarrel-namecache` programs |
 
 #![deny(unsafe_code)]
@@ -48,6 +49,8 @@ mod cache;
 #[cfg(doctest)]
 mod doctests;
 mod engine;
+#[cfg(feature = "fleet")]
+pub mod fleet;
 #[cfg(feature = "namecache-core")]
 pub mod namecache;
 #[cfg(any(feature = "rains", feature = "tls-no-provider"))]
