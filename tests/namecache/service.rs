@@ -276,6 +276,29 @@ fn a_failing_store_gives_a_failure_or_a_miss_and_never_a_hang_up() {
 }
 
 #[test]
+fn a_store_that_panics_gives_a_failure_or_a_miss_too() {
+    struct Panicking;
+    impl Store for Panicking {
+        fn cache_block(&self, _: Block) -> Result<(), StoreError> {
+            panic!("in a store")
+        }
+
+        fn lookup_block(&self, _: &Query) -> Result<Option<Block>, StoreError> {
+            panic!("in a lookup")
+        }
+    }
+    for runtime in [
+        Builder::new_multi_thread().worker_threads(1),
+        &mut Builder::new_current_thread(),
+    ] {
+        let service = Running::start_on(runtime, Service::new(Panicking));
+        let mut client = service.client();
+        assert_eq!(client.store(&block(1, FAR)), FAILED);
+        assert_eq!(client.lookup(&query(1)), None);
+    }
+}
+
+#[test]
 fn a_slow_disk_delays_no_lookup_and_the_stores_behind_it_share_a_commit() {
     for runtime in [
         Builder::new_multi_thread().worker_threads(1),

@@ -300,6 +300,26 @@ fn any_flipped_bit_in_a_rows_expiry_is_refused() {
 }
 
 #[test]
+fn a_flipped_bit_in_the_index_of_expiries_is_refused() {
+    // More entries than one step reads.
+    let (_folder, path) = file_holding(&[]);
+    let store = SqliteStore::open(&path).unwrap();
+    let blocks = (0..2500).map(|key| block(key, FAR + key % 2)).collect();
+    store.cache_blocks(blocks).unwrap();
+    drop(store);
+    let sound = fs::read(&path).unwrap();
+    // An entry is an expiry and a rowid.
+    for (expiry, rowid, byte) in [(FAR, 301u16, 0), (FAR + 1, 2500, 7), (FAR + 1, 2500, 9)] {
+        let entry = [&[3, 6, 2][..], &expiry.to_be_bytes(), &rowid.to_be_bytes()].concat();
+        let start = sound.windows(entry.len()).position(|bytes| bytes == entry);
+        let mut bytes = sound.clone();
+        bytes[start.unwrap() + 3 + byte] ^= 2;
+        let (_folder, path) = file_holding(&bytes);
+        assert_refused_untouched(&path, "damaged");
+    }
+}
+
+#[test]
 fn a_file_that_is_cut_short_is_refused_unless_its_log_has_the_rest() {
     // The file ends inside a block, where SQLite cannot tell zeros from records.
     let (_folder, path) = file_holding(&[]);

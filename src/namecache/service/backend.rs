@@ -10,6 +10,7 @@ use tokio::task;
 use super::Throttle;
 use super::registry::Slot;
 use crate::namecache::{Block, Query, Store, wire};
+use crate::unwind::catch_and_log;
 
 /// How many threads may wait for the store at once.
 const MAX_WAITING_THREADS: usize = 32;
@@ -120,13 +121,16 @@ impl Backend {
     ) -> Option<T> {
         let _permit = slot.permits.acquire().await.ok()?;
         let _thread = self.threads.acquire().await.ok()?;
+        let work = move |backend: &Self| {
+            let log = || backend.failures.warn(format_args!("the store panicked"));
+            catch_and_log(|| work(backend), log)
+        };
         if Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
             // Staying on this thread spares the client two wake-ups, which cost as much as a commit.
-            let work = std::panic::AssertUnwindSafe(|| work(self));
-            task::block_in_place(|| std::panic::catch_unwind(work)).ok()
+            task::block_in_place(|| work(self))
         } else {
             let backend = Arc::clone(self);
-            task::spawn_blocking(move || work(&backend)).await.ok()
+            task::spawn_blocking(move || work(&backend)).await.ok()?
         }
     }
 }

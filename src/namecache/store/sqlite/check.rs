@@ -1,27 +1,26 @@
-//! Checking a file that has just been opened, and listing its rows in the directory.
+//! Looking for damage in a file that has just been opened.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rusqlite::ErrorCode;
+use rusqlite::{ErrorCode, OptionalExtension};
 
 use super::error::{Error, Result};
+use super::file::DatabaseFile;
 use super::shared::Shared;
-use super::table::{Table, column_time, query_in};
-use crate::Timestamp;
 
 /// For how long the check of the pages, which cannot be done in steps, may keep a caller waiting.
 const PAGE_CHECK_PRIORITY: Duration = Duration::from_secs(3);
-/// One step of the scan ends at this many rows, or this many bytes.
-const STEP_ROWS: usize = 256;
-const STEP_BYTES: u64 = 1 << 20;
-/// The least that a row takes in the file beyond its block: its query, expiry and index entry.
-const ROW_OVERHEAD: u64 = 80;
+/// How many index entries one step reads.
+const STEP_ENTRIES: usize = 2048;
+/// How many rowids share a checksum.
+const RANGE: i64 = 256;
 
 /// Has SQLite check that each page is well formed and has one owner.
 ///
-/// On a large file it gives way to a caller. [`scan_rows`] still reads every page that holds a
-/// row or its index entry, so what then goes unchecked is the list of free pages, and the owners.
+/// On a large file it gives way to a caller. Every page of the table and of its index of expiries
+/// is still read afterwards, so what then goes unchecked is the free pages, and the owners.
 pub(super) fn check_pages(shared: &Arc<Shared>) -> Result<()> {
     let (started, weak) = (Instant::now(), Arc::downgrade(shared));
     let should_stop = move || {
@@ -47,78 +46,89 @@ pub(super) fn check_pages(shared: &Arc<Shared>) -> Result<()> {
     })
 }
 
-/// Checks each row against the index of expiries, newest first, and lists the live ones in the
-/// directory until they come to `max_bytes`. Returns the lowest rowid that it listed.
-pub(super) fn scan_rows(shared: &Shared, max_bytes: u64) -> Result<i64> {
-    let mut scan = shared.step(|table, _| Scan::new(table, max_bytes))?;
-    while let Some(start) = scan.next_rowid {
-        shared.step(|table, now| scan.step(table, start, now))?;
+/// Checks that the index of expiries has an entry for each row. SQLite cannot delete a row that
+/// has none.
+///
+/// Looking each one up would read the index at random. So the table and the index are each read
+/// in their own order, into checksums that cancel out. Where they do not, a store may just have
+/// deleted a row in between, and only there are the rows looked up.
+#[derive(Default)]
+pub(super) struct IndexCheck {
+    /// By rowid, divided by `RANGE`.
+    checksums: BTreeMap<i64, u64>,
+    hasher: ahash::RandomState,
+}
+
+/// An expiry and a rowid, which is the order of the index.
+type Entry = (i64, i64);
+
+impl IndexCheck {
+    /// Call it once for each row. `None` is an expiry that is not an integer.
+    pub(super) fn add(&mut self, expiry: Option<i64>, rowid: i64) {
+        let checksum = self.checksums.entry(rowid.div_euclid(RANGE)).or_default();
+        *checksum ^= self.hasher.hash_one((expiry, rowid));
     }
-    // A block that was served meanwhile may have lost to a row that was listed later.
-    shared.front.invalidate_all();
-    Ok(scan.lowest_listed)
-}
 
-struct Scan {
-    sql: String,
-    next_rowid: Option<i64>,
-    lowest_listed: i64,
-    bytes_to_list: u64,
-}
-
-impl Scan {
-    fn new(table: &Table, max_bytes: u64) -> Result<Self> {
+    /// Compares the index with the rows that were added.
+    pub(super) fn finish(mut self, shared: &Shared) -> Result<()> {
         let index = "SELECT count(*) FROM sqlite_schema WHERE name = 'ir_block_expiration'";
         // A missing index is no damage. It is built before the first write.
-        let is_indexed = if table.file.number(index)? == 0 {
-            "1"
-        } else {
-            "EXISTS (SELECT 1 FROM ns096blocks AS entry INDEXED BY ir_block_expiration
-                     WHERE entry.expiration_time IS block_row.expiration_time
-                       AND entry.rowid = block_row.rowid)"
-        };
-        Ok(Self {
-            sql: format!(
-                "SELECT rowid, query, length(block), expiration_time > ?, {is_indexed}
-                 FROM ns096blocks AS block_row WHERE rowid <= ? ORDER BY rowid DESC"
-            ),
-            next_rowid: Some(table.last_rowid),
-            lowest_listed: table.last_rowid,
-            bytes_to_list: max_bytes,
+        if shared.step(|table, _| table.file.number(index))? == 0 {
+            return Ok(());
+        }
+        let mut after = (i64::MIN, i64::MIN);
+        loop {
+            let entries = shared.step(|table, _| entries_after(&table.file, after))?;
+            match entries.last() {
+                Some(&last) if last > after => after = last,
+                _ => break,
+            }
+            for (expiry, rowid) in entries {
+                self.add(Some(expiry), rowid);
+            }
+        }
+        let mut suspects = self
+            .checksums
+            .iter()
+            .filter(|(_, checksum)| **checksum != 0);
+        suspects.try_for_each(|(range, _)| {
+            shared.step(|table, _| look_up_rows(&table.file, range * RANGE))
         })
     }
+}
 
-    fn step(&mut self, table: &mut Table, start: i64, now: Timestamp) -> Result<()> {
-        let mut statement = table.file.connection.prepare_cached(&self.sql)?;
-        let mut rows = statement.query([column_time(now), start])?;
-        let (mut count, mut bytes) = (0, 0);
-        while count < STEP_ROWS && bytes < STEP_BYTES {
-            let Some(row) = rows.next()? else {
-                self.next_rowid = None;
-                break;
-            };
-            let rowid: i64 = row.get(0)?;
-            if self.next_rowid.is_none_or(|next| rowid > next) {
-                return Err(Error::damaged(format_args!("row {rowid} is out of order")));
-            }
-            if !row.get::<_, bool>(4)? {
-                return Err(Error::damaged(format_args!(
-                    "the expiry of row {rowid} does not match its index"
-                )));
-            }
-            let size = u64::from(row.get::<_, u32>(2).unwrap_or(0)) + ROW_OVERHEAD;
-            if self.bytes_to_list > 0
-                && row.get(3).unwrap_or(false)
-                && let Some(query) = query_in(row, 1)
-            {
-                table.directory.add(&query, rowid);
-                self.lowest_listed = rowid;
-                self.bytes_to_list = self.bytes_to_list.saturating_sub(size);
-            }
-            self.next_rowid = rowid.checked_sub(1);
-            (count, bytes) = (count + 1, bytes + size);
-        }
-        table.directory.commit();
-        Ok(())
+/// The next entries of the index, up to any that is not an integer.
+fn entries_after(file: &DatabaseFile, (expiry, rowid): Entry) -> Result<Vec<Entry>> {
+    // In two parts, or SQLite would read all the entries of one expiry again for each step.
+    let sql = "SELECT expiration_time, rowid FROM ns096blocks INDEXED BY ir_block_expiration
+               WHERE expiration_time = ?1 AND rowid > ?2
+               UNION ALL
+               SELECT expiration_time, rowid FROM ns096blocks INDEXED BY ir_block_expiration
+               WHERE expiration_time > ?1";
+    let mut statement = file.connection.prepare_cached(sql)?;
+    let entries = statement.query_map([expiry, rowid], |row| {
+        Ok(row.get(0).ok().zip(row.get(1).ok()))
+    })?;
+    let entries = entries
+        .take(STEP_ENTRIES)
+        .map_while(|entry| entry.transpose());
+    Ok(entries.collect::<rusqlite::Result<_>>()?)
+}
+
+fn look_up_rows(file: &DatabaseFile, first_rowid: i64) -> Result<()> {
+    let sql = "SELECT rowid FROM ns096blocks AS block_row WHERE rowid BETWEEN ? AND ?
+               AND NOT EXISTS (SELECT 1 FROM ns096blocks AS entry INDEXED BY ir_block_expiration
+                   WHERE entry.expiration_time IS block_row.expiration_time
+                   AND entry.rowid = block_row.rowid)";
+    let mut statement = file.connection.prepare_cached(sql)?;
+    let range = [first_rowid, first_rowid + (RANGE - 1)];
+    match statement
+        .query_row(range, |row| row.get::<_, i64>(0))
+        .optional()?
+    {
+        None => Ok(()),
+        Some(rowid) => Err(Error::damaged(format_args!(
+            "the expiry of row {rowid} does not match its index"
+        ))),
     }
 }

@@ -11,6 +11,7 @@ mod directory;
 mod error;
 mod file;
 mod options;
+mod scan;
 mod shared;
 mod startup;
 mod table;

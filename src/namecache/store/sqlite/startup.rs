@@ -5,6 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::error::{Error, Result};
+use super::scan::Scan;
 use super::shared::Shared;
 use super::{check, trim};
 use crate::namecache::lock;
@@ -34,10 +35,12 @@ fn take_over(shared: &Arc<Shared>) -> Result<()> {
         );
     }
     check::check_pages(shared)?;
-    let first_rowid = check::scan_rows(shared, if oversized { limit } else { u64::MAX })?;
+    let scan = Scan::run(shared, if oversized { limit } else { u64::MAX })?;
+    scan.index_check.finish(shared)?;
     tracing::info!("checked and indexed {path:?}");
 
-    let copied = oversized && tolerate(shared, "copy", trim::by_copying(shared, first_rowid))?;
+    let copied =
+        oversized && tolerate(shared, "copy", trim::by_copying(shared, scan.lowest_listed))?;
     let dropped = shared.step(|table, _| {
         table.transaction(|table| table.file.execute("DROP INDEX IF EXISTS ir_query_hash", []))
     });
