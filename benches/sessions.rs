@@ -34,13 +34,13 @@ enum Contender {
 
 /// What one thread did.
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct Counts {
     calls: u64,
     lookups: u64,
     hits: u64,
 }
 
-impl Tally {
+impl Counts {
     fn lookup<T>(&mut self, found: Option<T>) -> Option<T> {
         self.calls += 1;
         self.lookups += 1;
@@ -55,16 +55,16 @@ struct Round {
 }
 
 /// Calls `step` with a thread's number and a count, on all threads for one round.
-fn measure(threads: u64, step: impl Fn(u64, u64, &mut Tally) + Sync) -> Round {
+fn measure(threads: u64, step: impl Fn(u64, u64, &mut Counts) + Sync) -> Round {
     let start = Barrier::new(threads as usize);
     let work = |thread| {
         start.wait();
-        let (begun, mut tally, mut count) = (Instant::now(), Tally::default(), 0);
+        let (begun, mut counts, mut count) = (Instant::now(), Counts::default(), 0);
         while begun.elapsed() < ROUND {
-            (count..count + 256).for_each(|count| step(thread, count, &mut tally));
+            (count..count + 256).for_each(|count| step(thread, count, &mut counts));
             count += 256;
         }
-        (begun, Instant::now(), tally)
+        (begun, Instant::now(), counts)
     };
     let results: Vec<_> = std::thread::scope(|scope| {
         let threads: Vec<_> = (0..threads)
@@ -77,12 +77,12 @@ fn measure(threads: u64, step: impl Fn(u64, u64, &mut Tally) + Sync) -> Round {
     });
     let begun = results.iter().map(|result| result.0).min().unwrap();
     let ended = results.iter().map(|result| result.1).max().unwrap();
-    let sum = |field: fn(&Tally) -> u64| {
+    let sum = |field: fn(&Counts) -> u64| {
         results.iter().map(|result| field(&result.2)).sum::<u64>() as f64
     };
     Round {
-        million_calls_per_second: sum(|tally| tally.calls) / (ended - begun).as_secs_f64() / 1e6,
-        hit_ratio: sum(|tally| tally.hits) / sum(|tally| tally.lookups),
+        million_calls_per_second: sum(|counts| counts.calls) / (ended - begun).as_secs_f64() / 1e6,
+        hit_ratio: sum(|counts| counts.hits) / sum(|counts| counts.lookups),
     }
 }
 
@@ -93,9 +93,9 @@ fn session_id(thread: u64, count: u64) -> [u8; 32] {
     id
 }
 
-fn put(store: &dyn StoresServerSessions, thread: u64, count: u64, tally: &mut Tally) {
+fn put(store: &dyn StoresServerSessions, thread: u64, count: u64, counts: &mut Counts) {
     store.put(session_id(thread, count).to_vec(), vec![1; SESSION_BYTES]);
-    tally.calls += 1;
+    counts.calls += 1;
 }
 
 /// A store that is full, as a busy server's is, of sessions that belong to no thread.
@@ -104,16 +104,16 @@ fn server_store(contender: Contender) -> Arc<dyn StoresServerSessions> {
         Contender::Rainbarrel => ServerSessions::new(SESSIONS),
         Contender::Rustls => ServerSessionMemoryCache::new(SESSIONS as usize),
     };
-    (0..SESSIONS).for_each(|count| put(&*store, u64::MAX, count, &mut Tally::default()));
+    (0..SESSIONS).for_each(|count| put(&*store, u64::MAX, count, &mut Counts::default()));
     store
 }
 
 fn put_and_get(contender: Contender, threads: u64) -> Round {
     let store = server_store(contender);
-    measure(threads, |thread, count, tally| {
-        put(&*store, thread, count, tally);
+    measure(threads, |thread, count, counts| {
+        put(&*store, thread, count, counts);
         if let Some(earlier) = count.checked_sub(RETURNS_AFTER) {
-            tally.lookup(store.get(&session_id(thread, earlier)));
+            counts.lookup(store.get(&session_id(thread, earlier)));
         }
     })
 }
@@ -122,20 +122,20 @@ fn put_and_get(contender: Contender, threads: u64) -> Round {
 /// rustls searches its queue for each `take`, so its figure falls with the size of the store.
 fn put_twice_and_take(contender: Contender, threads: u64) -> Round {
     let store = server_store(contender);
-    measure(threads, |thread, count, tally| {
-        put(&*store, thread, 2 * count, tally);
-        put(&*store, thread, 2 * count + 1, tally);
+    measure(threads, |thread, count, counts| {
+        put(&*store, thread, 2 * count, counts);
+        put(&*store, thread, 2 * count + 1, counts);
         if let Some(earlier) = (2 * count).checked_sub(RETURNS_AFTER) {
-            tally.lookup(store.take(&session_id(thread, earlier)));
+            counts.lookup(store.take(&session_id(thread, earlier)));
         }
     })
 }
 
 fn get(contender: Contender, threads: u64) -> Round {
     let store = server_store(contender);
-    measure(threads, |thread, count, tally| {
+    measure(threads, |thread, count, counts| {
         let scattered = (count + thread * 1000) * 7919 % SESSIONS;
-        tally.lookup(store.get(&session_id(u64::MAX, scattered)));
+        counts.lookup(store.get(&session_id(u64::MAX, scattered)));
     })
 }
 
@@ -205,15 +205,15 @@ fn client_handshake(contender: Contender, threads: u64) -> Round {
     {
         store.insert_tls13_ticket(name.clone(), ticket);
     }
-    measure(threads, |thread, count, tally| {
+    measure(threads, |thread, count, counts| {
         let name = &names[((count + thread * 100) * 7919) as usize % SERVERS];
-        let ticket = tally.lookup(store.take_tls13_ticket(name));
+        let ticket = counts.lookup(store.take_tls13_ticket(name));
         black_box(store.kx_hint(name));
         store.set_kx_hint(name.clone(), NamedGroup::X25519);
-        tally.calls += 2;
+        counts.calls += 2;
         if let Some(ticket) = ticket {
             store.insert_tls13_ticket(name.clone(), ticket);
-            tally.calls += 1;
+            counts.calls += 1;
         }
     })
 }

@@ -24,9 +24,9 @@ use crate::{Cache, EntryOptions, EntryRef, EvictionPolicy, Op, Outcome, Refusal,
 use group::Group;
 
 /// A handle to a connection, over any transport.
-pub(crate) trait Link: Clone + Send + Sync + 'static {
+pub(crate) trait ConnectionHandle: Clone + Send + Sync + 'static {
     /// Which connection this is a handle to.
-    fn id(&self) -> LinkId;
+    fn id(&self) -> ConnectionId;
 
     /// Whether either side has closed the connection.
     fn is_closed(&self) -> bool;
@@ -37,29 +37,29 @@ pub(crate) trait Link: Clone + Send + Sync + 'static {
 
 /// The address of a shared connection. No other can have it while a table holds this one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct LinkId(usize);
+pub(crate) struct ConnectionId(usize);
 
-impl LinkId {
+impl ConnectionId {
     pub(crate) fn of<C: ?Sized>(connection: &C) -> Self {
         Self(std::ptr::from_ref(connection).addr())
     }
 }
 
 /// A bounded set of connections, found by peer. Dropping it closes them all.
-pub(crate) struct PeerTable<K: Hash + Eq + Send + Sync + 'static, L: Link> {
-    groups: Cache<K, Group<L>>,
+pub(crate) struct PeerTable<K: Hash + Eq + Send + Sync + 'static, H: ConnectionHandle> {
+    groups: Cache<K, Group<H>>,
     max_per_peer: usize,
 }
 
-impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
+impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTable<K, H> {
     pub(crate) fn new(name: &str, max_total: u64, max_per_peer: u64) -> Self {
         let groups = Cache::builder()
             .name(name)
             .max_capacity(max_total)
             // Probation would close new connections to keep old, idle ones.
             .eviction_policy(EvictionPolicy::Clock)
-            .weigher(|_: &K, group: &Group<L>| group.weight())
-            .eviction_listener(|_: &K, group: &Group<L>, cause| {
+            .weigher(|_: &K, group: &Group<H>| group.weight())
+            .eviction_listener(|_: &K, group: &Group<H>, cause| {
                 if cause != RemovalCause::Replaced {
                     group.iter().for_each(close);
                 }
@@ -77,28 +77,28 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
     ///
     /// Answers `Stored`, `Unchanged` for one that is there already, or `Refused`. A refused
     /// connection is still the caller's to close.
-    pub(crate) fn insert(&self, peer: &K, link: &L, pinned: bool) -> Outcome {
-        match self.insert_within(self.max_per_peer, peer, link, pinned) {
+    pub(crate) fn insert(&self, peer: &K, handle: &H, pinned: bool) -> Outcome {
+        match self.insert_within(self.max_per_peer, peer, handle, pinned) {
             Outcome::Refused(Refusal::FullOfPins) if self.groups.contains_key(peer) => {
-                self.insert_within(1, peer, link, pinned)
+                self.insert_within(1, peer, handle, pinned)
             }
             outcome => outcome,
         }
     }
 
     /// Adds a connection, in exchange for the peer's oldest if it has `limit` or more.
-    fn insert_within(&self, limit: usize, peer: &K, link: &L, pinned: bool) -> Outcome {
+    fn insert_within(&self, limit: usize, peer: &K, handle: &H, pinned: bool) -> Outcome {
         let mut displaced = None;
         let outcome = self.groups.compute(peer.clone(), |entry| {
             displaced = None;
             let mut group = entry.map_or_else(Group::new, |entry| entry.value().clone());
-            if group.get(link.id()).is_some() {
+            if group.get(handle.id()).is_some() {
                 return Op::Keep;
             }
             if group.len() >= limit {
                 displaced = group.pop_oldest();
             }
-            group.push(link.clone());
+            group.push(handle.clone());
             Op::PutWith(group, EntryOptions::new().pinned(pinned))
         });
         match outcome {
@@ -119,33 +119,33 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
     }
 
     /// The peer's open connections, oldest first. Counts as a use of the peer.
-    pub(crate) fn open(&self, peer: &K) -> Vec<L> {
+    pub(crate) fn open(&self, peer: &K) -> Vec<H> {
         // `is_closed` may be slow, so it runs on a clone of the group and not under a view.
         let group = self.groups.get(peer);
         group
             .iter()
             .flat_map(Group::iter)
-            .filter(|link| !link.is_closed())
+            .filter(|handle| !handle.is_closed())
             .cloned()
             .collect()
     }
 
     /// Swaps the handle kept for one connection. False if the connection is not in the table.
-    pub(crate) fn update(&self, peer: &K, id: LinkId, change: impl Fn(&L) -> L) -> bool {
+    pub(crate) fn update(&self, peer: &K, id: ConnectionId, change: impl Fn(&H) -> H) -> bool {
         let outcome = self.groups.compute(peer.clone(), |entry| {
             let Some(entry) = entry else { return Op::Keep };
-            let Some(link) = entry.value().get(id) else {
+            let Some(handle) = entry.value().get(id) else {
                 return Op::Keep;
             };
             let mut group = entry.value().clone();
-            group.replace(change(link));
+            group.replace(change(handle));
             put_back(entry, group)
         });
         outcome == Outcome::Replaced
     }
 
     /// Removes and closes those of `ids` that the peer has, and says how many that was.
-    pub(crate) fn remove(&self, peer: &K, ids: &[LinkId]) -> usize {
+    pub(crate) fn remove(&self, peer: &K, ids: &[ConnectionId]) -> usize {
         let mut dropped = Vec::new();
         let outcome = self.groups.compute(peer.clone(), |entry| {
             dropped.clear();
@@ -192,11 +192,11 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
     }
 
     /// `seen` keeps its members alive, so that their ids cannot pass to newer connections.
-    fn remove_closed(&self, peer: &K, seen: &Group<L>) -> usize {
+    fn remove_closed(&self, peer: &K, seen: &Group<H>) -> usize {
         let closed: Vec<_> = seen
             .iter()
-            .filter(|link| link.is_closed())
-            .map(Link::id)
+            .filter(|handle| handle.is_closed())
+            .map(ConnectionHandle::id)
             .collect();
         if closed.is_empty() {
             0
@@ -228,19 +228,22 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, L: Link> PeerTable<K, L> {
     }
 }
 
-impl<K: Hash + Eq + Send + Sync + 'static, L: Link> Drop for PeerTable<K, L> {
+impl<K: Hash + Eq + Send + Sync + 'static, H: ConnectionHandle> Drop for PeerTable<K, H> {
     fn drop(&mut self) {
         self.groups.invalidate_all();
     }
 }
 
-fn put_back<K, L: Link>(entry: EntryRef<'_, K, Group<L>>, group: Group<L>) -> Op<Group<L>> {
+fn put_back<K, H: ConnectionHandle>(
+    entry: EntryRef<'_, K, Group<H>>,
+    group: Group<H>,
+) -> Op<Group<H>> {
     Op::PutWith(group, EntryOptions::new().pinned(entry.is_pinned()))
 }
 
 /// A `close` that panics must not leave the rest of its group open.
-fn close<L: Link>(link: &L) {
-    if catch_unwind(AssertUnwindSafe(|| link.close())).is_err() {
+fn close<H: ConnectionHandle>(handle: &H) {
+    if catch_unwind(AssertUnwindSafe(|| handle.close())).is_err() {
         tracing::error!("closing a connection panicked");
     }
 }

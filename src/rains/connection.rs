@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{CapabilityList, Inserted, Peer, Refusal};
 use crate::Outcome;
-use crate::peers::{Link, LinkId, PeerTable};
+use crate::peers::{ConnectionHandle, ConnectionId, PeerTable};
 
 /// What the [`ConnectionCache`] needs of a connection, over any transport. With either TLS
 /// feature, the pool's connections implement it.
@@ -65,9 +65,9 @@ impl<C: Connection + ?Sized> fmt::Debug for CachedConnection<C> {
     }
 }
 
-impl<C: Connection + ?Sized> Link for CachedConnection<C> {
-    fn id(&self) -> LinkId {
-        LinkId::of::<C>(&self.connection)
+impl<C: Connection + ?Sized> ConnectionHandle for CachedConnection<C> {
+    fn id(&self) -> ConnectionId {
+        ConnectionId::of::<C>(&self.connection)
     }
 
     fn is_closed(&self) -> bool {
@@ -157,7 +157,7 @@ impl<C: Connection + ?Sized> ConnectionCache<C> {
     /// Replaces the capabilities of this one connection. False if it is not cached.
     pub fn set_capabilities(&self, connection: &C, capabilities: CapabilityList) -> bool {
         self.table
-            .update(&connection.peer(), LinkId::of(connection), |cached| {
+            .update(&connection.peer(), ConnectionId::of(connection), |cached| {
                 CachedConnection {
                     connection: Arc::clone(&cached.connection),
                     capabilities: Some(capabilities.clone()),
@@ -168,7 +168,7 @@ impl<C: Connection + ?Sized> ConnectionCache<C> {
     /// Closes and removes this one connection. False, with nothing closed, if it is not cached.
     pub fn remove(&self, connection: &C) -> bool {
         self.table
-            .remove(&connection.peer(), &[LinkId::of(connection)])
+            .remove(&connection.peer(), &[ConnectionId::of(connection)])
             > 0
     }
 

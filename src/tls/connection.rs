@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::reader::{self, Feed, Inbound, Reader};
 use super::{Endpoint, SendError, socket};
-use crate::peers::{Link, LinkId};
+use crate::peers::{ConnectionHandle, ConnectionId};
 
 /// Bytes that may wait to be sent. A larger message waits until the queue is empty.
 const SEND_QUEUE: u32 = 256 * 1024;
@@ -297,9 +297,9 @@ fn queue_cost(bytes: &Vec<u8>) -> u32 {
     held.saturating_add(MESSAGE_OVERHEAD).min(SEND_QUEUE)
 }
 
-impl Link for Arc<Connection> {
-    fn id(&self) -> LinkId {
-        LinkId::of::<Connection>(self)
+impl ConnectionHandle for Arc<Connection> {
+    fn id(&self) -> ConnectionId {
+        ConnectionId::of::<Connection>(self)
     }
 
     fn is_closed(&self) -> bool {

@@ -15,7 +15,7 @@ use super::builder::Limits;
 use super::dial::{Dialer, send_without_delay};
 use super::driver::Driver;
 use super::{Connection, Endpoint, Error, PoolBuilder};
-use crate::peers::{Link, PeerTable};
+use crate::peers::{ConnectionHandle, PeerTable};
 use crate::{Cache, Refusal};
 
 /// How many dials in a row `get` waits for, if each connection is closed before it wakes.
@@ -264,7 +264,7 @@ impl Pool {
             refusal.map(Error::Refused)
         };
         if error.is_some() {
-            Link::close(&connection);
+            ConnectionHandle::close(&connection);
         }
 
         let place = Place {
