@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
 # Usage: benches/regenerate.sh TRACES [PART...]
-# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions and
-# namecache; the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
+# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions, pool
+# and namecache; the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
 set -euo pipefail
 
 traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
 shift
-[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions ${GNUNET_ROOT:+namecache}
+[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions pool ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
 bench() { cargo bench --quiet "$@"; }
@@ -43,6 +43,7 @@ for part; do
     ops) splice ops ops ;;
     zone_keys) splice zone_keys bench --features rains --bench zone_keys ;;
     sessions) splice sessions bench --features tls --bench sessions ;;
+    pool) splice pool bench --features tls --bench pool ;;
     namecache) splice namecache benches/namecache.sh ;;
     *) echo "unknown part: $part" >&2 && exit 2 ;;
     esac

@@ -20,7 +20,7 @@ mod group;
 use std::hash::Hash;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::{Cache, EntryOptions, EntryRef, EvictionPolicy, Op, Outcome, Refusal, RemovalCause};
+use crate::{Cache, EvictionPolicy, Op, Outcome, RemovalCause};
 use group::Group;
 
 /// A handle to a connection, over any transport.
@@ -52,7 +52,7 @@ pub(crate) struct PeerTable<K: Hash + Eq + Send + Sync + 'static, H: ConnectionH
 }
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTable<K, H> {
-    pub(crate) fn new(name: &str, max_total: u64, max_per_peer: u64) -> Self {
+    pub(crate) fn new(name: &str, max_total: u64) -> Self {
         let groups = Cache::builder()
             .name(name)
             .max_capacity(max_total)
@@ -65,7 +65,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
                 }
             })
             .build();
-        let max_per_peer = max_per_peer.min(max_total).min(u32::MAX.into());
+        let max_per_peer = max_total.min(u32::MAX.into());
         Self {
             groups,
             max_per_peer: usize::try_from(max_per_peer).unwrap_or(usize::MAX),
@@ -73,21 +73,11 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
     }
 
     /// Adds a connection, and closes what has to make room for it: the peer's oldest if the peer
-    /// is at its limit or nobody else can give way, otherwise all those of a cold peer.
+    /// fills the table, otherwise all those of a cold peer.
     ///
     /// Answers `Stored`, `Unchanged` for one that is there already, or `Refused`. A refused
     /// connection is still the caller's to close.
-    pub(crate) fn insert(&self, peer: &K, handle: &H, pinned: bool) -> Outcome {
-        match self.insert_within(self.max_per_peer, peer, handle, pinned) {
-            Outcome::Refused(Refusal::FullOfPins) if self.groups.contains_key(peer) => {
-                self.insert_within(1, peer, handle, pinned)
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Adds a connection, in exchange for the peer's oldest if it has `limit` or more.
-    fn insert_within(&self, limit: usize, peer: &K, handle: &H, pinned: bool) -> Outcome {
+    pub(crate) fn insert(&self, peer: &K, handle: &H) -> Outcome {
         let mut displaced = None;
         let outcome = self.groups.compute(peer.clone(), |entry| {
             displaced = None;
@@ -95,11 +85,11 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
             if group.get(handle.id()).is_some() {
                 return Op::Keep;
             }
-            if group.len() >= limit {
+            if group.len() >= self.max_per_peer {
                 displaced = group.pop_oldest();
             }
             group.push(handle.clone());
-            Op::PutWith(group, EntryOptions::new().pinned(pinned))
+            Op::Put(group)
         });
         match outcome {
             Outcome::Stored | Outcome::Replaced => {
@@ -114,7 +104,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
     }
 
     /// Counts a use of the peer.
-    pub(crate) fn touch(&self, peer: &K) {
+    fn touch(&self, peer: &K) {
         self.groups.view().get(peer);
     }
 
@@ -139,7 +129,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
             };
             let mut group = entry.value().clone();
             group.replace(change(handle));
-            put_back(entry, group)
+            Op::Put(group)
         });
         outcome == Outcome::Replaced
     }
@@ -155,7 +145,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
             match (dropped.len(), group.len()) {
                 (0, _) => Op::Keep,
                 (_, 0) => Op::Remove,
-                _ => put_back(entry, group),
+                _ => Op::Put(group),
             }
         });
         match outcome {
@@ -219,10 +209,6 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
         self.groups.weighted_size()
     }
 
-    pub(crate) fn pinned_count(&self) -> u64 {
-        self.groups.stats().pinned_weight
-    }
-
     pub(crate) fn peer_count(&self) -> u64 {
         self.groups.entry_count()
     }
@@ -232,13 +218,6 @@ impl<K: Hash + Eq + Send + Sync + 'static, H: ConnectionHandle> Drop for PeerTab
     fn drop(&mut self) {
         self.groups.invalidate_all();
     }
-}
-
-fn put_back<K, H: ConnectionHandle>(
-    entry: EntryRef<'_, K, Group<H>>,
-    group: Group<H>,
-) -> Op<Group<H>> {
-    Op::PutWith(group, EntryOptions::new().pinned(entry.is_pinned()))
 }
 
 /// A `close` that panics must not leave the rest of its group open.

@@ -117,7 +117,7 @@ impl<C: Connection + ?Sized> ConnectionCache<C> {
     /// A cache for `max_connections`, however they are spread over peers.
     pub fn new(max_connections: u64) -> Self {
         Self {
-            table: PeerTable::new("rains-connections", max_connections, max_connections),
+            table: PeerTable::new("rains-connections", max_connections),
         }
     }
 
@@ -140,7 +140,6 @@ impl<C: Connection + ?Sized> ConnectionCache<C> {
                 connection,
                 capabilities: None,
             },
-            false,
         ) {
             Outcome::Unchanged => Ok(Inserted::AlreadyPresent),
             Outcome::Refused(crate::Refusal::ReclaimBacklog) => Err(Refusal::ReclaimBacklog),

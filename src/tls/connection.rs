@@ -1,20 +1,17 @@
-//! The handle to a pooled connection. The socket and the TLS state belong to its driver.
+//! The handle to a shared connection. The socket and the TLS state belong to its driver.
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 use rustls::{HandshakeKind, ProtocolVersion};
 use tokio::net::TcpStream;
-use tokio::sync::{Mutex, Notify, OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::Instant;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::reader::{self, Feed, Inbound, Reader};
-use super::{Endpoint, SendError, socket};
+use super::lifecycle::Lifecycle;
+use super::reader::{self, Feed, Inbound, Reader, Role, Usage};
+use super::{CloseReason, Endpoint, SendError, socket};
 use crate::peers::{ConnectionHandle, ConnectionId};
 
 /// Bytes that may wait to be sent. A larger message waits until the queue is empty.
@@ -22,61 +19,12 @@ const SEND_QUEUE: u32 = 256 * 1024;
 /// What a message costs beyond its bytes, so that empty ones cannot queue without bound.
 const MESSAGE_OVERHEAD: u32 = 64;
 
-/// Why a connection was closed. Of several reasons, the first counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum CloseReason {
-    /// [`Connection::close`] was called.
-    Requested,
-    /// The pool dropped it: to make room, on request, or because the pool itself has ended.
-    Evicted,
-    /// It went unused for the idle timeout.
-    Idle,
-    /// It reached the maximum age.
-    MaxAge,
-    /// The peer closed it.
-    Peer,
-    /// The peer took no data for the write timeout.
-    WriteTimeout,
-    /// The socket or TLS failed, or the runtime was shut down.
-    Failed,
-}
-
-impl CloseReason {
-    /// In the order of their discriminants.
-    const ALL: [Self; 7] = [
-        Self::Requested,
-        Self::Evicted,
-        Self::Idle,
-        Self::MaxAge,
-        Self::Peer,
-        Self::WriteTimeout,
-        Self::Failed,
-    ];
-    /// Stands for no reason yet.
-    const OPEN: u8 = u8::MAX;
-}
-
-impl fmt::Display for CloseReason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Requested => "closed on request",
-            Self::Evicted => "dropped by the pool",
-            Self::Idle => "idle for too long",
-            Self::MaxAge => "reached its maximum age",
-            Self::Peer => "closed by the peer",
-            Self::WriteTimeout => "the peer stopped reading",
-            Self::Failed => "the transport failed",
-        })
-    }
-}
-
 /// A TLS connection that many tasks share. Any of them may [`send`](Self::send), and one at a
 /// time holds the [`reader`](Self::reader).
 ///
 /// Dropping a handle does not close the connection, and holding one does not keep it open.
 pub struct Connection {
-    address: SocketAddr,
+    lifecycle: Arc<Lifecycle>,
     endpoint: Option<Endpoint>,
     alpn: Option<Vec<u8>>,
     certificates: Vec<CertificateDer<'static>>,
@@ -86,16 +34,9 @@ pub struct Connection {
     /// Weak, so that the socket closes with its driver, whoever still holds a handle.
     socket: Weak<TcpStream>,
     outbound: mpsc::UnboundedSender<Message>,
+    /// Closed once nothing more may be sent.
     send_room: Arc<Semaphore>,
     inbound: Arc<Mutex<Inbound>>,
-
-    opened: Instant,
-    retires: Option<Instant>,
-    // Neither atomic publishes other data, so both are `Relaxed`. A task that `closing` or
-    // `send_room` wakes sees the reason through their own synchronisation.
-    last_used_nanos: AtomicU64,
-    close_reason: AtomicU8,
-    closing: Notify,
 }
 
 /// A queued message, which holds its share of the queue until rustls has taken all of it.
@@ -106,23 +47,23 @@ pub(super) struct Message {
 
 /// The driver's ends of a connection's channels.
 pub(super) struct Channels {
+    pub(super) lifecycle: Arc<Lifecycle>,
+    pub(super) send_room: Arc<Semaphore>,
     pub(super) outbound: mpsc::UnboundedReceiver<Message>,
     pub(super) inbound: Feed,
 }
 
 impl Connection {
     pub(super) fn new(
-        address: SocketAddr,
+        lifecycle: Arc<Lifecycle>,
         endpoint: Option<Endpoint>,
         socket: &Arc<TcpStream>,
         tls: &rustls::Connection,
-        max_age: Option<Duration>,
     ) -> (Arc<Self>, Channels) {
         let (outbound, driver_outbound) = mpsc::unbounded_channel();
         let (feed, inbound) = reader::channel();
-        let opened = Instant::now();
         let connection = Self {
-            address,
+            lifecycle,
             endpoint,
             alpn: tls.alpn_protocol().map(<[u8]>::to_vec),
             certificates: tls.peer_certificates().unwrap_or_default().to_vec(),
@@ -132,13 +73,10 @@ impl Connection {
             outbound,
             send_room: Arc::new(Semaphore::new(SEND_QUEUE as usize)),
             inbound: Arc::new(Mutex::new(inbound)),
-            opened,
-            retires: max_age.and_then(|age| opened.checked_add(age)),
-            last_used_nanos: AtomicU64::new(0),
-            close_reason: AtomicU8::new(CloseReason::OPEN),
-            closing: Notify::new(),
         };
         let channels = Channels {
+            lifecycle: Arc::clone(&connection.lifecycle),
+            send_room: Arc::clone(&connection.send_room),
             outbound: driver_outbound,
             inbound: feed,
         };
@@ -149,7 +87,8 @@ impl Connection {
     /// whichever tasks send them. As with TCP, success does not say that the peer has it.
     ///
     /// # Errors
-    /// If the connection is closed, or closes during the wait.
+    /// If the connection is closed, or closes during the wait. A client that has only half-closed
+    /// an accepted connection can still be sent its reply.
     ///
     /// # Cancel safety
     /// A call that is dropped has sent nothing.
@@ -172,63 +111,78 @@ impl Connection {
     }
 
     fn enqueue(&self, bytes: Vec<u8>, room: Option<OwnedSemaphorePermit>) -> Result<(), SendError> {
-        if let Some(reason) = self.close_reason() {
+        let reason = self.lifecycle.close_reason();
+        let may_reply = !self.is_dialled() && !self.send_room.is_closed();
+        if let Some(reason) = reason.filter(|&reason| reason != CloseReason::Peer || !may_reply) {
             return Err(SendError::Closed(reason));
         }
         let message = Message {
             bytes,
             _room: room.ok_or(SendError::Full)?,
         };
-        let closed = |_| SendError::Closed(self.close_reason().unwrap_or(CloseReason::Failed));
+        if self.is_dialled() {
+            self.lifecycle.set_unanswered(true);
+        }
+        let reason = || self.lifecycle.close_reason().unwrap_or(CloseReason::Failed);
+        let closed = |_| SendError::Closed(reason());
         self.outbound.send(message).map_err(closed)
+    }
+
+    fn is_dialled(&self) -> bool {
+        self.endpoint.is_some()
     }
 
     /// Waits for the sole right to read. Callers get it in the order they asked.
     ///
-    /// For a protocol of requests and replies, take the reader, send, and read the whole reply.
-    /// What one holder leaves unread goes to the next, so [`close`](Self::close) the connection
-    /// if you give up on a reply.
+    /// While it is held, the connection is [in use](super#limits-and-waiting). What one holder
+    /// leaves unread goes to the next, so requests and replies that carry no id are better served
+    /// by [`Pool::checkout`](super::Pool::checkout).
     pub async fn reader(&self) -> Reader {
-        Reader(Arc::clone(&self.inbound).lock_owned().await)
+        let role = if self.is_dialled() {
+            Role::Requester
+        } else {
+            Role::Listener
+        };
+        let usage = Usage::begin(&self.lifecycle, role);
+        Reader::new(usage, Arc::clone(&self.inbound).lock_owned().await)
     }
 
     /// The reader, unless somebody holds it. Where one task reads all that arrives, whoever gets
     /// `Some` starts that task.
+    ///
+    /// While that task waits for data, the connection is [in use](super#limits-and-waiting) only
+    /// if it was dialled and you have sent something since the peer last did.
     pub fn try_reader(&self) -> Option<Reader> {
-        Arc::clone(&self.inbound).try_lock_owned().ok().map(Reader)
+        let inbound = Arc::clone(&self.inbound).try_lock_owned().ok()?;
+        let usage = Usage::begin(&self.lifecycle, Role::Listener);
+        Some(Reader::new(usage, inbound))
     }
 
     /// Closes the connection for all its holders, and returns at once. Queued messages still go
     /// out, followed by `close_notify`.
     pub fn close(&self) {
-        self.close_for(CloseReason::Requested);
+        self.lifecycle.close(CloseReason::Requested);
+        // The client may have half-closed it before, and then this ends the other half.
+        self.send_room.close();
+        self.lifecycle.notify();
     }
 
     /// Whether either side has closed the connection, or it has reached its maximum age.
     pub fn is_closed(&self) -> bool {
-        self.close_reason().is_some()
-            || self.retires.is_some_and(|at| at <= Instant::now())
-            || self.has_hung_up()
+        self.lifecycle.close_reason().is_some() || self.lifecycle.is_retired() || self.has_hung_up()
     }
 
     /// Waits until the connection is closed, and says why.
     pub async fn closed(&self) -> CloseReason {
-        loop {
-            // Made before the check, so that a close right after the check still wakes it.
-            let closing = self.closing.notified();
-            if let Some(reason) = self.close_reason() {
-                return reason;
-            }
-            closing.await;
-        }
+        self.lifecycle.closed().await
     }
 
     /// The address of the other side.
     pub fn peer_addr(&self) -> SocketAddr {
-        self.address
+        self.lifecycle.address
     }
 
-    /// What was dialled, or `None` for an accepted connection.
+    /// What was dialled, with the address that answered, or `None` for an accepted connection.
     pub fn endpoint(&self) -> Option<&Endpoint> {
         self.endpoint.as_ref()
     }
@@ -253,42 +207,14 @@ impl Connection {
         self.resumed
     }
 
-    pub(super) fn close_reason(&self) -> Option<CloseReason> {
-        CloseReason::ALL
-            .get(usize::from(self.close_reason.load(Relaxed)))
-            .copied()
-    }
-
-    pub(super) fn close_for(&self, reason: CloseReason) {
-        if self
-            .close_reason
-            .compare_exchange(CloseReason::OPEN, reason as u8, Relaxed, Relaxed)
-            .is_ok()
-        {
-            tracing::debug!(peer = %self.address, %reason, "closing a connection");
-            self.send_room.close();
-            self.closing.notify_waiters();
-        }
+    pub(super) fn lifecycle(&self) -> &Arc<Lifecycle> {
+        &self.lifecycle
     }
 
     fn has_hung_up(&self) -> bool {
         self.socket
             .upgrade()
             .is_none_or(|socket| socket::has_hung_up(&socket))
-    }
-
-    pub(super) fn retires(&self) -> Option<Instant> {
-        self.retires
-    }
-
-    /// Restarts the idle timeout.
-    pub(super) fn touch(&self) {
-        let nanos = u64::try_from(self.opened.elapsed().as_nanos()).unwrap_or(u64::MAX);
-        self.last_used_nanos.fetch_max(nanos, Relaxed);
-    }
-
-    pub(super) fn last_used(&self) -> Instant {
-        self.opened + Duration::from_nanos(self.last_used_nanos.load(Relaxed))
     }
 }
 
@@ -308,7 +234,7 @@ impl ConnectionHandle for Arc<Connection> {
 
     fn close(&self) {
         // A lookup may find a connection dead before its driver does.
-        self.close_for(if self.retires.is_some_and(|at| at <= Instant::now()) {
+        self.lifecycle.close(if self.lifecycle.is_retired() {
             CloseReason::MaxAge
         } else if self.has_hung_up() {
             CloseReason::Peer
@@ -321,9 +247,9 @@ impl ConnectionHandle for Arc<Connection> {
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connection")
-            .field("peer_addr", &self.address)
+            .field("peer_addr", &self.peer_addr())
             .field("endpoint", &self.endpoint)
-            .field("close_reason", &self.close_reason())
+            .field("close_reason", &self.lifecycle.close_reason())
             .finish_non_exhaustive()
     }
 }

@@ -1,38 +1,41 @@
-//! The task that owns a connection's socket and TLS state.
+//! The task that owns a shared connection's socket and TLS state.
 //!
 //! It reads whether or not anybody is waiting, which is how a close by the peer is noticed
 //! without a write. All waiting on the peer happens here, so a slow peer holds up no caller.
 //!
 //! A connection is *open* until somebody gives a [`CloseReason`]. Then it leaves the pool and
 //! *lingers*: queued messages and `close_notify` go out, and replies still come in, until the
-//! peer has closed too or the close timeout has passed.
+//! peer has closed too or the close timeout has passed. In between, an accepted connection whose
+//! client has sent `close_notify` is *half-closed*: it has left the pool, but can still reply.
 
 use std::future::{Future, poll_fn};
 use std::io::{self, BufRead, Read, Write};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::connection::{Channels, Message};
+use super::lifecycle::{CloseReason, Lifecycle};
 use super::reader::Feed;
-use super::socket::Nonblocking;
-use super::{CloseReason, Connection};
+use super::socket::{Nonblocking, reason_for};
 
 /// How long a connection may wait for things.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Timeouts {
     pub(super) idle: Option<Duration>,
     pub(super) write: Duration,
+    pub(super) half_close: Duration,
     pub(super) close: Duration,
 }
 
 pub(super) struct Driver {
-    connection: Arc<Connection>,
+    lifecycle: Arc<Lifecycle>,
+    send_room: Arc<Semaphore>,
     socket: Arc<TcpStream>,
     tls: rustls::Connection,
     timeouts: Timeouts,
@@ -44,18 +47,20 @@ pub(super) struct Driver {
     stalled_since: Option<Instant>,
     /// `None` once the peer's stream has ended.
     inbound: Option<Feed>,
+    /// Whether it ended with `close_notify`.
+    ended_cleanly: bool,
 }
 
 impl Driver {
     pub(super) fn new(
-        connection: Arc<Connection>,
         channels: Channels,
         socket: Arc<TcpStream>,
         tls: rustls::Connection,
         timeouts: Timeouts,
     ) -> Self {
         Self {
-            connection,
+            lifecycle: channels.lifecycle,
+            send_room: channels.send_room,
             socket,
             tls,
             timeouts,
@@ -63,28 +68,60 @@ impl Driver {
             sending: None,
             stalled_since: None,
             inbound: Some(channels.inbound),
+            ended_cleanly: false,
         }
     }
 
-    /// Moves bytes until the connection has a reason to close, and calls `on_use` after it was used.
-    pub(super) async fn run(&mut self, on_use: impl Fn()) {
-        let connection = Arc::clone(&self.connection);
-        let mut closed = pin!(connection.closed());
+    /// Moves bytes until the connection has a reason to close.
+    pub(super) async fn run(&mut self) {
+        let lifecycle = Arc::clone(&self.lifecycle);
+        let mut closed = pin!(async { _ = lifecycle.closed_after_grace().await });
+        while let Some(reason) = self.run_until(closed.as_mut(), self.timeouts.idle).await {
+            if reason != CloseReason::Idle {
+                lifecycle.close(reason);
+            } else if !lifecycle.close_unless_in_use(reason) {
+                lifecycle.touch();
+                // A very short timeout has passed again already, and must not starve other tasks.
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        lifecycle.log_closing();
+    }
+
+    /// If a client has half-closed, sends replies until the connection is closed on this side or
+    /// has no handle left, or the pool ends.
+    pub(super) async fn reply_after_half_close(&mut self, pool_ends: impl Future<Output = ()>) {
+        let is_half_closed = self.ended_cleanly
+            && matches!(self.tls, rustls::Connection::Server(_))
+            && self.lifecycle.close_reason() == Some(CloseReason::Peer);
+        if !is_half_closed {
+            return;
+        }
+        let (lifecycle, send_room) = (Arc::clone(&self.lifecycle), Arc::clone(&self.send_room));
+        let mut closed = pin!(lifecycle.until(|| send_room.is_closed().then_some(())));
+        let mut pool_ends = pin!(pool_ends);
+        let either = poll_fn(|cx| match pool_ends.as_mut().poll(cx) {
+            Poll::Pending => closed.as_mut().poll(cx),
+            ended => ended,
+        });
+        lifecycle.touch();
+        self.run_until(pin!(either), Some(self.timeouts.half_close))
+            .await;
+    }
+
+    /// Moves bytes until `end`, or until a deadline passes, which it then names.
+    async fn run_until(
+        &mut self,
+        mut end: Pin<&mut impl Future<Output = ()>>,
+        idle: Option<Duration>,
+    ) -> Option<CloseReason> {
         let mut timer = pin!(sleep_until(Instant::now()));
-        let mut reported_use = connection.last_used();
-        let reason = poll_fn(|cx| {
-            loop {
-                if let Poll::Ready(reason) = closed.as_mut().poll(cx) {
-                    return Poll::Ready(reason);
-                }
+        poll_fn(|cx| {
+            while end.as_mut().poll(cx).is_pending() && self.outbound.is_some() {
                 let moved = self.poll_step(cx);
-                if reported_use < connection.last_used() {
-                    reported_use = connection.last_used();
-                    on_use();
-                }
-                if let Some((deadline, reason)) = self.next_deadline() {
+                if let Some((deadline, reason)) = self.next_deadline(idle) {
                     if deadline <= Instant::now() {
-                        return Poll::Ready(reason);
+                        return Poll::Ready(Some(reason));
                     }
                     if moved.is_pending() {
                         timer.as_mut().reset(deadline);
@@ -94,15 +131,16 @@ impl Driver {
                 }
                 ready!(moved);
             }
+            Poll::Ready(None)
         })
-        .await;
-        connection.close_for(reason);
+        .await
     }
 
     /// Ends the connection in good order. Unless it `may_wait`, it only does what can be done
     /// at once.
     pub(super) async fn linger(&mut self, may_wait: bool) {
-        if self.connection.close_reason() == Some(CloseReason::WriteTimeout) {
+        self.send_room.close();
+        if self.lifecycle.close_reason() == Some(CloseReason::WriteTimeout) {
             return;
         }
         if let Some(outbound) = &mut self.outbound {
@@ -122,16 +160,13 @@ impl Driver {
         let _ = timeout(limit, both_ends_closed).await;
     }
 
-    fn next_deadline(&self) -> Option<(Instant, CloseReason)> {
-        let idle = self
-            .timeouts
-            .idle
-            .and_then(|idle| self.connection.last_used().checked_add(idle));
+    fn next_deadline(&self, idle: Option<Duration>) -> Option<(Instant, CloseReason)> {
+        let idle = idle.and_then(|idle| self.lifecycle.last_used().checked_add(idle));
         let stall = self
             .stalled_since
             .and_then(|since| since.checked_add(self.timeouts.write));
         [
-            (self.connection.retires(), CloseReason::MaxAge),
+            (self.lifecycle.retires, CloseReason::MaxAge),
             (stall, CloseReason::WriteTimeout),
             (idle, CloseReason::Idle),
         ]
@@ -160,7 +195,7 @@ impl Driver {
             ready!(self.socket.poll_write_ready(cx))?;
             if would_not_block(self.tls.write_tls(&mut Nonblocking(&self.socket)))? {
                 self.stalled_since = None;
-                self.connection.touch();
+                self.lifecycle.touch();
             }
             return Poll::Ready(Ok(()));
         }
@@ -198,9 +233,11 @@ impl Driver {
         match plaintext.fill_buf() {
             Ok([]) => self.stop_receiving(Ok(())),
             Ok(bytes) => {
+                // First, since the reader may answer these bytes with its next request at once.
+                self.lifecycle.set_unanswered(false);
                 let taken = ready!(inbound.poll_write(cx, bytes))?;
                 plaintext.consume(taken);
-                self.connection.touch();
+                self.lifecycle.touch();
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 ready!(self.poll_decrypt(cx))?
@@ -228,15 +265,16 @@ impl Driver {
 
     /// Gives up on writing. What the peer sent before it went away can still be read.
     fn stop_sending(&mut self, error: &io::Error) {
-        tracing::debug!(peer = %self.connection.peer_addr(), %error, "cannot write");
-        self.connection.close_for(reason_for(error));
+        tracing::debug!(peer = %self.lifecycle.address, %error, "cannot write");
+        self.lifecycle.close(reason_for(error));
         self.outbound = None;
         while matches!(self.tls.write_tls(&mut io::sink()), Ok(1..)) {}
     }
 
     fn stop_receiving(&mut self, end: io::Result<()>) {
-        self.connection
-            .close_for(end.as_ref().map_or_else(reason_for, |()| CloseReason::Peer));
+        self.ended_cleanly = end.is_ok();
+        self.lifecycle
+            .close(end.as_ref().map_or_else(reason_for, |()| CloseReason::Peer));
         if let Some(inbound) = self.inbound.take() {
             let mut rest = Vec::new();
             // An error only says that there is no more.
@@ -249,7 +287,8 @@ impl Driver {
 impl Drop for Driver {
     /// Makes one last try, also when the runtime shuts down.
     fn drop(&mut self) {
-        self.connection.close_for(CloseReason::Failed);
+        self.lifecycle.close(CloseReason::Failed);
+        self.send_room.close();
         // After a message that was cut short or left out, `close_notify` would tell the peer
         // that it has everything.
         if self.sending.is_none()
@@ -276,14 +315,5 @@ fn would_not_block(result: io::Result<usize>) -> io::Result<bool> {
             Ok(false)
         }
         Err(error) => Err(error),
-    }
-}
-
-fn reason_for(error: &io::Error) -> CloseReason {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-
-    match error.kind() {
-        BrokenPipe | ConnectionReset | UnexpectedEof => CloseReason::Peer,
-        _ => CloseReason::Failed,
     }
 }

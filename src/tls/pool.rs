@@ -1,53 +1,36 @@
-//! The pool: find a connection, or make one and start its driver.
+//! The pool's public methods.
 
 use std::convert::Infallible;
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Weak};
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use rustls::ServerConfig;
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::builder::Limits;
 use super::dial::{Dialer, send_without_delay};
-use super::driver::Driver;
-use super::{Connection, Endpoint, Error, PoolBuilder};
-use crate::peers::{ConnectionHandle, PeerTable};
-use crate::{Cache, Refusal};
+use super::endpoint::Peer;
+use super::opener::Opener;
+use super::slots::{Loan, Want};
+use super::{Checkout, Connection, Destination, Endpoint, Error, HostEndpoint, PoolBuilder};
+use crate::Cache;
 
 /// How many dials in a row `get` waits for, if each connection is closed before it wakes.
 const MAX_DIALS: usize = 3;
 
-/// Long-lived TLS connections, shared by all who ask for the same [`Endpoint`].
+/// Long-lived TLS connections, which callers [check out](Self::checkout) or [share](Self::get).
 ///
-/// Clones share one pool, and dropping the last one closes every connection. The
-/// [module's page](super) has examples.
+/// Clones share one pool, and dropping the last one closes every connection that is not checked
+/// out. The [module's page](super) has examples.
 #[derive(Clone)]
-pub struct Pool(Arc<Shared>);
-
-struct Shared {
-    connections: PeerTable<Peer, Arc<Connection>>,
-    /// Holds no values: its loading gives one dial per endpoint, and a successor for a dialler
-    /// that is cancelled. A load always "fails", with the dial's result, so nothing is stored.
-    dials: Cache<Endpoint, Infallible>,
-    dialer: Dialer,
-    limits: Limits,
-    /// One permit for each closed connection that may wait for its peer.
-    lingering: Arc<Semaphore>,
-    /// True once shut down. Each driver holds a receiver, which tells `shutdown` when all are done.
-    shut_down: watch::Sender<bool>,
-}
-
-/// An accepted connection proves nothing about who listens at its address, so it is never
-/// filed where a dialled one is looked for.
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Peer {
-    Dialled(Endpoint),
-    /// Without the port, since a client has a new one for each connection.
-    Accepted(IpAddr),
+pub struct Pool {
+    opener: Arc<Opener>,
+    /// Holds no values: its loading lets one `get` for each peer ask for a dial, and names a
+    /// successor if that one is cancelled. A load always "fails", so nothing is stored.
+    gets: Cache<Destination, Infallible>,
 }
 
 impl Pool {
@@ -56,84 +39,160 @@ impl Pool {
         PoolBuilder::new()
     }
 
-    pub(super) fn new(limits: Limits, dialer: Dialer) -> Self {
-        let max_lingering = usize::try_from(limits.max_connections).unwrap_or(usize::MAX);
-        Self(Arc::new(Shared {
-            connections: PeerTable::new(
-                "tls-connections",
-                limits.max_connections,
-                limits.max_per_peer,
-            ),
-            dials: Cache::builder().name("tls-dials").build(),
-            dialer,
-            limits,
-            lingering: Arc::new(Semaphore::new(max_lingering.min(Semaphore::MAX_PERMITS))),
-            shut_down: watch::Sender::new(false),
-        }))
+    pub(super) fn new(limits: &Limits, dialer: Dialer) -> Self {
+        Self {
+            opener: Opener::new(limits, dialer),
+            gets: Cache::builder().name("tls-dials").build(),
+        }
     }
 
-    /// An open connection to the endpoint, dialled if there is none. Callers who miss together
-    /// share one dial, and its error.
+    /// Sole use of a connection to an [`Endpoint`] or a [`HostEndpoint`], for one exchange.
+    ///
+    /// It is an idle connection if there is one, and otherwise the next that is dialled or
+    /// released. At the limits, callers wait in the order they came.
+    ///
+    /// ```no_run
+    /// # use rainbarrel::tls::{HostEndpoint, Pool};
+    /// # use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    /// # async fn ask(pool: Pool, server: HostEndpoint) -> Result<u32, Box<dyn std::error::Error>> {
+    /// let mut connection = pool.checkout(&server).await?;
+    /// connection.write_u32(7).await?;
+    /// connection.flush().await?;
+    /// let reply = connection.read_u32().await?;
+    /// connection.release();
+    /// # Ok(reply) }
+    /// ```
     ///
     /// # Errors
-    /// If the dial fails, the endpoint is backing off, or the pool has no room or is shut down.
+    /// If the dial fails or the endpoint is backing off; if too many callers wait, or this one
+    /// waits too long; or if the pool is full of pins or shut down.
     ///
     /// # Cancel safety
-    /// If the caller that dials is dropped, one of those who wait dials instead.
+    /// A dial goes on without its caller, and its connection serves the next.
+    pub async fn checkout(&self, endpoint: impl Into<Destination>) -> Result<Checkout, Error> {
+        let (to, slots) = (endpoint.into(), &self.opener.slots);
+        let peer = Peer::Dialled(to.clone());
+        while let Some(idle) = slots.lend_idle(&peer) {
+            match Checkout::begin(&idle, slots, false) {
+                Ok(checkout) => return Ok(checkout),
+                Err(reason) => idle.lifecycle.close(reason),
+            }
+        }
+        let request = slots.request(&peer, Want::Checkout);
+        let dial = |permit| self.opener.spawn_dial(&to, Want::Checkout, permit);
+        loop {
+            let Some(Loan::Exclusive(connection)) = request.wait(dial).await? else {
+                unreachable!("a check-out is lent only exclusive connections");
+            };
+            match Checkout::begin(&connection, slots, true) {
+                Ok(checkout) => return Ok(checkout),
+                Err(reason) => {
+                    // In this order, so that the slot goes to this caller and not to a later one.
+                    request.retry();
+                    connection.lifecycle.close(reason);
+                }
+            }
+        }
+    }
+
+    /// An open connection to the endpoint that all callers share, dialled if there is none.
+    /// Callers who miss together share one dial, and its error.
+    ///
+    /// This suits protocols whose replies carry an id. For others, use
+    /// [`checkout`](Self::checkout).
+    ///
+    /// # Errors
+    /// As for [`checkout`](Self::checkout).
+    ///
+    /// # Cancel safety
+    /// A dial goes on without its caller, and its connection serves the next.
     pub async fn get(&self, endpoint: &Endpoint) -> Result<Arc<Connection>, Error> {
+        self.get_shared(endpoint.into()).await
+    }
+
+    /// As [`get`](Self::get), by host name.
+    ///
+    /// # Errors
+    /// As for [`checkout`](Self::checkout).
+    pub async fn get_host(&self, endpoint: &HostEndpoint) -> Result<Arc<Connection>, Error> {
+        self.get_shared(endpoint.into()).await
+    }
+
+    async fn get_shared(&self, to: Destination) -> Result<Arc<Connection>, Error> {
         let mut dials = 0;
         loop {
-            match self.find(endpoint) {
+            match self.find_shared(to.clone()) {
                 Some(connection) => return Ok(connection),
                 None if dials == MAX_DIALS => {
-                    self.0.dialer.backoff.record(endpoint, &Error::ClosedAtOnce);
+                    self.opener.dialer.backoff.record(&to, &Error::ClosedAtOnce);
                     return Err(Error::ClosedAtOnce);
                 }
-                // Boxed, or every call would carry the state of a handshake, which is large.
-                None => Box::pin(self.share_dial(endpoint)).await?,
+                // Boxed, or every call would carry the state of a load, which is large.
+                None => Box::pin(self.share_dial(&to)).await?,
             }
             dials += 1;
         }
     }
 
-    async fn share_dial(&self, endpoint: &Endpoint) -> Result<(), Error> {
+    async fn share_dial(&self, to: &Destination) -> Result<(), Error> {
         let dial = async {
             // Another dial may have ended between this caller's miss and its turn.
-            Err(match self.find(endpoint) {
+            Err(match self.find_shared(to.clone()) {
                 Some(_) => Ok(()),
-                None => self.connect(endpoint).await.map(drop),
+                None => self.dial_shared(to, Want::Get).await.map(drop),
             })
         };
-        let Err(result) = self
-            .0
-            .dials
-            .try_get_with_async(endpoint.clone(), dial)
-            .await;
+        let Err(result) = self.gets.try_get_with_async(to.clone(), dial).await;
         Arc::unwrap_or_clone(result)
     }
 
-    /// An open connection to the endpoint, if there is one. Of several, it is the one that has
-    /// gone unused for longest, which spreads the load.
+    async fn dial_shared(
+        &self,
+        to: &Destination,
+        want: Want,
+    ) -> Result<Option<Arc<Connection>>, Error> {
+        let Opener {
+            slots,
+            dialer,
+            shut_down,
+            ..
+        } = &*self.opener;
+        if *shut_down.borrow() {
+            return Err(Error::ShutDown);
+        }
+        dialer.backoff.check(to)?;
+        let request = slots.request(&Peer::Dialled(to.clone()), want);
+        let dial = |permit| self.opener.spawn_dial(to, want, permit);
+        let Some(Loan::Shared(connection)) = request.wait(dial).await? else {
+            return Ok(None);
+        };
+        slots.end_loan(&connection);
+        Ok(Some(connection))
+    }
+
+    /// An open shared connection to the endpoint, if there is one. Of several, it is the one that
+    /// has gone unused for longest, which spreads the load.
     pub fn find(&self, endpoint: &Endpoint) -> Option<Arc<Connection>> {
-        let open = self.0.connections.open(&Peer::Dialled(endpoint.clone()));
+        self.find_shared(endpoint.into())
+    }
+
+    fn find_shared(&self, to: Destination) -> Option<Arc<Connection>> {
+        let open = self.opener.shared.open(&Peer::Dialled(to));
         let connection = open
             .into_iter()
-            .min_by_key(|connection| connection.last_used())?;
-        connection.touch();
+            .min_by_key(|connection| connection.lifecycle().last_used())?;
+        connection.lifecycle().touch();
         Some(connection)
     }
 
-    /// Dials one more connection to the endpoint, even if it has some.
+    /// Dials one more shared connection to the endpoint, even if it has some. At the limits it
+    /// takes the place of one that is not in use, and waits while all are.
     ///
     /// # Errors
-    /// As for [`get`](Self::get).
+    /// As for [`checkout`](Self::checkout).
     pub async fn connect(&self, endpoint: &Endpoint) -> Result<Arc<Connection>, Error> {
-        let peer = Peer::Dialled(endpoint.clone());
-        self.check_room(&peer)?;
-        let (socket, tls) = self.0.dialer.dial(endpoint).await?.into_inner();
-        // A dead connection of this peer must not cost another peer its live ones.
-        self.0.connections.sweep_peer(&peer);
-        self.adopt(peer, endpoint.address(), socket, tls.into())
+        let connection = self.dial_shared(&endpoint.into(), Want::Connect).await?;
+        Ok(connection.expect("only `get` is sent to look for another call's connection"))
     }
 
     /// Makes the server's side of the handshake, within the handshake timeout, and adds the
@@ -148,7 +207,7 @@ impl Pool {
     ) -> Result<Arc<Connection>, Error> {
         send_without_delay(&socket);
         let handshake = TlsAcceptor::from(config).accept(socket);
-        self.add(self.0.dialer.shake_hands(handshake).await?)
+        self.add(self.opener.dialer.shake_hands(handshake).await?)
     }
 
     /// Adds a connection that was accepted elsewhere.
@@ -160,151 +219,60 @@ impl Pool {
     /// Outside a tokio runtime.
     pub fn add(&self, stream: TlsStream<TcpStream>) -> Result<Arc<Connection>, Error> {
         let (socket, tls) = stream.into_inner();
-        let address = socket.peer_addr().map_err(|_| Error::ClosedAtOnce)?;
-        self.adopt(
-            Peer::Accepted(address.ip().to_canonical()),
-            address,
-            socket,
-            tls.into(),
-        )
+        self.opener.open_accepted(socket, tls.into())
     }
 
     /// The open connections that were accepted from this address, oldest first. Counts as a use.
     pub fn accepted_from(&self, address: IpAddr) -> Vec<Arc<Connection>> {
-        self.0
-            .connections
-            .open(&Peer::Accepted(address.to_canonical()))
+        let open = self
+            .opener
+            .shared
+            .open(&Peer::Accepted(address.to_canonical()));
+        for connection in &open {
+            connection.lifecycle().touch_for_eviction();
+        }
+        open
     }
 
-    /// Closes the endpoint's connections and ends its back-off. Says how many there were.
+    /// Ends the back-off of an [`Endpoint`] or a [`HostEndpoint`], so that the next caller dials
+    /// at once. It closes nothing.
+    pub fn reset_backoff(&self, endpoint: impl Into<Destination>) {
+        self.opener.dialer.backoff.forget(&endpoint.into());
+    }
+
+    /// Closes the endpoint's connections and ends its back-off. Says how many there were. One
+    /// that is checked out finishes its exchange first.
     pub fn disconnect(&self, endpoint: &Endpoint) -> usize {
-        self.0.dialer.backoff.forget(endpoint);
-        self.0
-            .connections
-            .remove_peer(&Peer::Dialled(endpoint.clone()))
+        self.reset_backoff(endpoint);
+        self.opener
+            .slots
+            .close_peer(&Peer::Dialled(endpoint.into()))
+    }
+
+    /// As [`disconnect`](Self::disconnect), by host name.
+    pub fn disconnect_host(&self, endpoint: &HostEndpoint) -> usize {
+        self.reset_backoff(endpoint);
+        self.opener
+            .slots
+            .close_peer(&Peer::Dialled(endpoint.into()))
     }
 
     /// Closes every connection, refuses new ones, and waits until the sockets are closed: at most
-    /// for the close timeout.
+    /// for the close timeout. One that is still checked out by then closes when its holder is done.
     pub async fn shutdown(&self) {
-        self.0.shut_down.send_replace(true);
-        self.0.connections.close_all();
-        self.0.shut_down.closed().await;
+        self.opener.shut_down.send_replace(true);
+        self.opener.slots.shut_down();
+        self.opener.shut_down.closed().await;
     }
 
-    /// How many connections the pool holds. A closed one is counted until its task next runs.
+    /// How many connections the pool holds, including those that are checked out.
     pub fn connection_count(&self) -> u64 {
-        self.0.connections.connection_count()
+        self.opener.slots.connection_count()
     }
 
     /// How many endpoints and accepted addresses have a connection.
     pub fn peer_count(&self) -> u64 {
-        self.0.connections.peer_count()
-    }
-
-    /// Saves a handshake whose connection would be refused.
-    fn check_room(&self, peer: &Peer) -> Result<(), Error> {
-        let Shared {
-            connections,
-            limits,
-            shut_down,
-            ..
-        } = &*self.0;
-        if *shut_down.borrow() {
-            return Err(Error::ShutDown);
-        }
-        if !self.is_pinned(peer) && connections.pinned_count() >= limits.max_connections {
-            return Err(Error::Refused(Refusal::FullOfPins));
-        }
-        Ok(())
-    }
-
-    fn is_pinned(&self, peer: &Peer) -> bool {
-        matches!(peer, Peer::Dialled(endpoint) if self.0.limits.pinned.contains(endpoint))
-    }
-
-    /// Files a connection and starts its driver. One that is refused gets a driver too, which
-    /// closes it in good order.
-    fn adopt(
-        &self,
-        peer: Peer,
-        address: SocketAddr,
-        socket: TcpStream,
-        tls: rustls::Connection,
-    ) -> Result<Arc<Connection>, Error> {
-        let Shared {
-            connections,
-            limits,
-            shut_down,
-            ..
-        } = &*self.0;
-        let endpoint = match &peer {
-            Peer::Dialled(endpoint) => Some(endpoint.clone()),
-            Peer::Accepted(_) => None,
-        };
-        let socket = Arc::new(socket);
-        let (connection, channels) =
-            Connection::new(address, endpoint, &socket, &tls, limits.max_age);
-        let mut driver = Driver::new(
-            Arc::clone(&connection),
-            channels,
-            socket,
-            tls,
-            limits.timeouts,
-        );
-        let running = shut_down.subscribe();
-
-        // The flag is read after the insert, so `shutdown` finds the connection or this finds the flag.
-        let refusal = connections
-            .insert(&peer, &connection, self.is_pinned(&peer))
-            .refusal();
-        let error = if *running.borrow() {
-            Some(Error::ShutDown)
-        } else {
-            refusal.map(Error::Refused)
-        };
-        if error.is_some() {
-            ConnectionHandle::close(&connection);
-        }
-
-        let place = Place {
-            pool: Arc::downgrade(&self.0),
-            peer,
-            connection: Arc::clone(&connection),
-        };
-        let lingering = Arc::clone(&self.0.lingering);
-        tokio::spawn(async move {
-            driver.run(|| place.touch()).await;
-            drop(place);
-            let permit = lingering.try_acquire();
-            driver.linger(permit.is_ok()).await;
-            drop((driver, running));
-        });
-        error.map_or(Ok(connection), Err)
-    }
-}
-
-/// A connection's place in the pool, given up even if its task is dropped with the runtime.
-struct Place {
-    pool: Weak<Shared>,
-    peer: Peer,
-    connection: Arc<Connection>,
-}
-
-impl Place {
-    fn touch(&self) {
-        if let Some(pool) = self.pool.upgrade() {
-            pool.connections.touch(&self.peer);
-        }
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        if let Some(pool) = self.pool.upgrade() {
-            pool.connections.remove(&self.peer, &[self.connection.id()]);
-            pool.connections.run_pending_tasks();
-        }
+        self.opener.slots.peer_count()
     }
 }
 

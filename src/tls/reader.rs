@@ -2,11 +2,14 @@
 
 use std::io::{self, Cursor};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::{fmt, mem};
 
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::{OwnedMutexGuard, oneshot};
+
+use super::lifecycle::Lifecycle;
 
 /// Bytes that are read ahead of the reader.
 const RECEIVE_BUFFER: usize = 32 * 1024;
@@ -86,11 +89,59 @@ impl End {
     }
 }
 
+/// Why somebody holds the reader.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// For a reply, however long it takes.
+    Requester,
+    /// For whatever the peer may send. If that wait counted as use, the peer could keep its slot
+    /// for ever by saying nothing.
+    Listener,
+}
+
+/// Counts a holder of the reader, or a caller who waits for it, as a use of the connection.
+pub(super) struct Usage {
+    lifecycle: Arc<Lifecycle>,
+    role: Role,
+    is_listening: bool,
+}
+
+impl Usage {
+    pub(super) fn begin(lifecycle: &Arc<Lifecycle>, role: Role) -> Self {
+        lifecycle.add_reader();
+        Self {
+            lifecycle: Arc::clone(lifecycle),
+            role,
+            is_listening: false,
+        }
+    }
+
+    fn set_waiting(&mut self, is_waiting: bool) {
+        if self.role == Role::Listener && self.is_listening != is_waiting {
+            self.is_listening = is_waiting;
+            self.lifecycle.set_listening(is_waiting);
+        }
+    }
+}
+
+impl Drop for Usage {
+    fn drop(&mut self) {
+        if !self.is_listening {
+            self.lifecycle.touch();
+        }
+        self.lifecycle.remove_reader(self.is_listening);
+    }
+}
+
 /// The sole right to read from a [`Connection`](super::Connection), until it is dropped.
 ///
 /// It reaches the end of the stream only at the peer's `close_notify`. Any other end is an
 /// error, after the data that came before it, so that a truncated reply never looks complete.
-pub struct Reader(pub(super) OwnedMutexGuard<Inbound>);
+pub struct Reader {
+    /// Dropped first, so that two holders are never listening at once.
+    usage: Usage,
+    inbound: OwnedMutexGuard<Inbound>,
+}
 
 impl AsyncRead for Reader {
     fn poll_read(
@@ -98,11 +149,27 @@ impl AsyncRead for Reader {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let result = self.poll_inbound(cx, buf);
+        self.usage.set_waiting(result.is_pending());
+        result
+    }
+}
+
+impl Reader {
+    pub(super) fn new(usage: Usage, inbound: OwnedMutexGuard<Inbound>) -> Self {
+        Self { usage, inbound }
+    }
+
+    fn poll_inbound(
+        &mut self,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let Inbound {
             bytes,
             receive_end,
             end,
-        } = &mut *self.0;
+        } = &mut *self.inbound;
         let room = buf.remaining();
         ready!(Pin::new(bytes).poll_read(cx, buf))?;
         if room == 0 || buf.remaining() < room {

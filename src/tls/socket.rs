@@ -1,8 +1,10 @@
-//! Non-blocking use of a socket that a connection and its driver share.
+//! Non-blocking use of a socket through a shared reference.
 
 use std::io::{self, IoSlice};
 
 use tokio::net::TcpStream;
+
+use super::CloseReason;
 
 /// Lets rustls read and write a tokio socket. It fails with `WouldBlock` instead of waiting.
 pub(super) struct Nonblocking<'a>(pub(super) &'a TcpStream);
@@ -27,6 +29,22 @@ impl io::Write for Nonblocking<'_> {
     }
 }
 
+/// Reads without waiting. On Linux it asks the kernel even if tokio has not yet heard that the
+/// socket is readable.
+pub(super) struct Direct<'a>(pub(super) &'a TcpStream);
+
+impl io::Read for Direct<'_> {
+    #[cfg(target_os = "linux")]
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        Ok(rustix::io::read(self.0, buf)?)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        self.0.try_read(buf)
+    }
+}
+
 /// Whether the kernel has seen the peer's FIN or reset. It knows before the driver has run, and
 /// also when unread data stands in the way.
 #[cfg(target_os = "linux")]
@@ -41,4 +59,13 @@ pub(super) fn has_hung_up(socket: &TcpStream) -> bool {
 #[cfg(not(target_os = "linux"))]
 pub(super) fn has_hung_up(_: &TcpStream) -> bool {
     false
+}
+
+pub(super) fn reason_for(error: &io::Error) -> CloseReason {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+
+    match error.kind() {
+        BrokenPipe | ConnectionReset | UnexpectedEof => CloseReason::Peer,
+        _ => CloseReason::Failed,
+    }
 }

@@ -2,26 +2,12 @@
 
 use std::sync::Arc;
 
-use rainbarrel::tls::rustls::ClientConfig;
 use rainbarrel::tls::rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rainbarrel::tls::tokio_rustls::client::TlsStream;
-use rainbarrel::tls::{Connection, Error, Pool};
+use rainbarrel::tls::{CloseReason, Error, Pool, SendError};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::support::*;
-
-async fn accept(
-    pool: &Pool,
-    client: ClientConfig,
-) -> (Result<Arc<Connection>, Error>, TlsStream<TcpStream>) {
-    let listener = TcpListener::bind(LOOPBACK).await.unwrap();
-    let accepted = async {
-        pool.accept(listener.accept().await.unwrap().0, server_config().into())
-            .await
-    };
-    soon(async { tokio::join!(accepted, dial(listener.local_addr().unwrap(), client)) }).await
-}
 
 #[tokio::test]
 async fn an_accepted_connection_is_found_by_its_address_and_never_by_an_endpoint() {
@@ -123,4 +109,58 @@ async fn a_client_that_makes_no_handshake_is_turned_away() {
         error(patient, b"", true).await,
         Error::Handshake(_)
     ));
+}
+
+#[tokio::test]
+async fn a_silent_client_cannot_keep_its_slot_by_making_the_server_wait() {
+    for (builder, reason) in [
+        (pool().idle_timeout(SHORT), CloseReason::Idle),
+        (pool().max_connections(1), CloseReason::Evicted),
+    ] {
+        let pool = builder.build().unwrap();
+        let (silent, mut client) = accept(&pool, client_config()).await;
+        let silent = silent.unwrap();
+        let mut reader = silent.reader().await;
+        let _ = client.write_u8(1).await;
+        let _ = soon(reader.read_u8()).await;
+        assert!(is_pending(std::pin::pin!(reader.read_u8())).await);
+        accept(&pool, client_config()).await.0.unwrap();
+        assert_eq!(soon(silent.closed()).await, reason);
+    }
+}
+
+#[tokio::test]
+async fn a_client_whose_request_is_being_worked_on_is_not_closed_for_another() {
+    let pool = pool().max_connections(1).build().unwrap();
+    let (served, _client) = accept(&pool, client_config()).await;
+    let served = served.unwrap();
+    let _reader = served.reader().await;
+    let (refused, client) = accept(&pool, client_config()).await;
+    assert!(matches!(refused, Err(Error::Busy)) && !served.is_closed());
+    assert_eq!(read_to_close_notify(client).await, b"");
+}
+
+#[tokio::test]
+async fn a_half_closed_connection_ends_with_its_handles_its_timeout_or_the_pool() {
+    for end in ["handles", "timeout", "shutdown", "pool"] {
+        let timeout = if end == "timeout" { SHORT } else { NEVER };
+        let pool = pool().half_close_timeout(timeout).build().unwrap();
+        let (accepted, mut client) = accept(&pool, client_config()).await;
+        let accepted = accepted.unwrap();
+        client.shutdown().await.unwrap();
+        assert_eq!(soon(accepted.closed()).await, CloseReason::Peer);
+        let kept = (end != "handles").then_some(accepted);
+        match end {
+            "shutdown" => soon(pool.shutdown()).await,
+            "pool" => drop(pool),
+            _ => {}
+        }
+        assert_eq!(read_to_close_notify(client).await, b"", "{end}");
+        if let Some(kept) = kept {
+            assert_eq!(
+                kept.try_send("late"),
+                Err(SendError::Closed(CloseReason::Peer))
+            );
+        }
+    }
 }

@@ -65,22 +65,13 @@ async fn callers_who_miss_together_share_a_failure() {
 }
 
 #[tokio::test]
-async fn a_waiter_dials_when_the_dialling_caller_is_aborted() {
-    let listener = TcpListener::bind(LOOPBACK).await.unwrap();
-    let endpoint = endpoint(listener.local_addr().unwrap(), "a");
-    let pool = pool().build().unwrap();
-    let get = || {
-        let (pool, endpoint) = (pool.clone(), endpoint.clone());
-        tokio::spawn(async move { pool.get(&endpoint).await })
-    };
-    let first = get();
-    let _never_answered = soon(listener.accept()).await.unwrap();
-    let second = get();
-    tokio::task::yield_now().await;
+async fn a_waiter_gets_the_dial_of_a_caller_that_is_aborted() {
+    let ((listener, endpoint), pool) = (unanswered("a").await, pool().build().unwrap());
+    let (mut first, mut second) = (Box::pin(pool.get(&endpoint)), Box::pin(pool.get(&endpoint)));
+    assert!(is_pending(first.as_mut()).await && is_pending(second.as_mut()).await);
+    drop(first);
     let server = Server::on(listener, server_config(), true);
-
-    first.abort();
-    ping(&soon(second).await.unwrap().unwrap()).await;
+    ping(&soon(second).await.unwrap()).await;
     assert_eq!(server.dials(), 1);
 }
 
@@ -242,6 +233,7 @@ fn a_bad_setting_is_named() {
     assert!(problem(pool().max_age(Duration::ZERO)).contains("max_age"));
     assert!(problem(pool().idle_timeout(Duration::ZERO)).contains("idle_timeout"));
     assert!(problem(pool().write_timeout(Duration::ZERO)).contains("write_timeout"));
+    assert!(problem(pool().wait_timeout(Duration::ZERO)).contains("wait_timeout"));
     assert!(problem(pool().connect_timeout(Duration::ZERO)).contains("connect_timeout"));
     assert!(problem(pool().handshake_timeout(Duration::ZERO)).contains("handshake_timeout"));
     assert!(problem(pool().backoff(NEVER, SHORT)).contains("backoff"));
@@ -254,6 +246,8 @@ async fn the_largest_settings_mean_no_limit() {
     let pool = pool()
         .max_connections(u64::MAX)
         .max_per_peer(u64::MAX)
+        .max_waiting(u64::MAX)
+        .wait_timeout(forever)
         .max_age(forever)
         .idle_timeout(forever)
         .write_timeout(forever)
@@ -265,6 +259,10 @@ async fn the_largest_settings_mean_no_limit() {
         .unwrap();
     let (server, (_port, refusing)) = (Server::echo().await, closed_port());
     ping(&pool.get(&server.endpoint("a")).await.unwrap()).await;
+    pool.checkout(&server.endpoint("a"))
+        .await
+        .unwrap()
+        .release();
     assert!(matches!(
         pool.get(&endpoint(refusing, "a")).await,
         Err(Error::Connect(_))

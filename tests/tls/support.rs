@@ -1,8 +1,10 @@
 //! A certificate authority, and servers that owe nothing to the pool.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
+use std::task::Poll;
 use std::time::Duration;
 
 use rainbarrel::tls::rustls::crypto::{CryptoProvider, ring};
@@ -10,7 +12,7 @@ use rainbarrel::tls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rainbarrel::tls::rustls::server::WebPkiClientVerifier;
 use rainbarrel::tls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rainbarrel::tls::tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
-use rainbarrel::tls::{ClientIdentity, Connection, Endpoint, Pool, PoolBuilder};
+use rainbarrel::tls::{Checkout, ClientIdentity, Connection, Endpoint, Error, Pool, PoolBuilder};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -109,6 +111,7 @@ pub(crate) fn pool() -> PoolBuilder {
     Pool::builder()
         .roots(CA.roots())
         .crypto_provider(provider())
+        .wait_timeout(NEVER)
         .connect_timeout(NEVER)
         .handshake_timeout(NEVER)
         .write_timeout(NEVER)
@@ -197,6 +200,12 @@ impl Server {
         let connection = soon(pool.connect(&self.endpoint(host))).await.unwrap();
         (connection, self.next_stream().await)
     }
+
+    /// Both ends of a check-out that has to dial.
+    pub(crate) async fn checkout(&mut self, pool: &Pool, host: &str) -> (Checkout, ServerStream) {
+        let checkout = soon(pool.checkout(&self.endpoint(host))).await.unwrap();
+        (checkout, self.next_stream().await)
+    }
 }
 
 async fn echo(stream: ServerStream) {
@@ -211,6 +220,32 @@ pub(crate) fn closed_port() -> (TcpSocket, SocketAddr) {
     socket.bind(LOOPBACK).unwrap();
     let address = socket.local_addr().unwrap();
     (socket, address)
+}
+
+/// A port that takes TCP connections, and makes no handshake until the test does.
+pub(crate) async fn unanswered(host: &str) -> (TcpListener, Endpoint) {
+    let listener = TcpListener::bind(LOOPBACK).await.unwrap();
+    let endpoint = endpoint(listener.local_addr().unwrap(), host);
+    (listener, endpoint)
+}
+
+pub(crate) async fn answer_one(listener: &TcpListener) -> ServerStream {
+    let (socket, _) = listener.accept().await.unwrap();
+    let acceptor = TlsAcceptor::from(Arc::new(server_config()));
+    acceptor.accept(socket).await.unwrap()
+}
+
+/// Both ends of a connection that the pool accepts.
+pub(crate) async fn accept(
+    pool: &Pool,
+    client: ClientConfig,
+) -> (Result<Arc<Connection>, Error>, client::TlsStream<TcpStream>) {
+    let listener = TcpListener::bind(LOOPBACK).await.unwrap();
+    let accepted = async {
+        pool.accept(listener.accept().await.unwrap().0, server_config().into())
+            .await
+    };
+    soon(async { tokio::join!(accepted, dial(listener.local_addr().unwrap(), client)) }).await
 }
 
 pub(crate) fn client_config() -> ClientConfig {
@@ -241,6 +276,23 @@ pub(crate) async fn ping(connection: &Connection) {
     let mut reply = [0; 4];
     soon(reader.read_exact(&mut reply)).await.unwrap();
     assert_eq!(&reply, b"ping");
+}
+
+/// One exchange with an echo server.
+pub(crate) async fn exchange(checkout: &mut Checkout, request: u64) {
+    checkout.write_u64(request).await.unwrap();
+    checkout.flush().await.unwrap();
+    assert_eq!(soon(checkout.read_u64()).await.unwrap(), request);
+}
+
+/// Polls a future once.
+pub(crate) async fn is_pending(mut future: Pin<&mut impl Future>) -> bool {
+    std::future::poll_fn(|cx| Poll::Ready(future.as_mut().poll(cx).is_pending())).await
+}
+
+/// Gives a future that should not end the time to do so. A slow machine cannot make this false.
+pub(crate) async fn stays_pending(future: Pin<&mut impl Future>) -> bool {
+    tokio::time::timeout(3 * SHORT, future).await.is_err()
 }
 
 /// All that is left to read. Fails unless the stream ends with `close_notify`.
