@@ -23,7 +23,8 @@ async fn a_full_pool_closes_the_peer_that_was_not_asked_for() {
     assert!(!cold.is_closed());
 
     let (new, _stream) = server.connect(&pool, "new").await;
-    assert_eq!(soon(cold.closed()).await, CloseReason::Evicted);
+    assert!(cold.is_closed());
+    assert_eq!(cold.closed().await, CloseReason::Evicted);
     assert_eq!(read_to_close_notify(cold_stream).await, b"");
     assert!(!new.is_closed() && warm.iter().all(|(connection, _)| !connection.is_closed()));
     assert_eq!(pool.connection_count(), 4);
@@ -36,13 +37,15 @@ async fn traffic_protects_a_connection_that_nobody_looks_up() {
         pool().max_connections(4).build().unwrap(),
     );
     let busy = pool.connect(&server.endpoint("busy")).await.unwrap();
+    let mut quiet = Vec::new();
     for host in 0..30 {
         ping(&busy).await;
-        pool.connect(&server.endpoint(&format!("quiet{host}")))
-            .await
-            .unwrap();
+        let endpoint = server.endpoint(&format!("quiet{host}"));
+        quiet.push(pool.connect(&endpoint).await.unwrap());
     }
     assert!(!busy.is_closed());
+    let open: Vec<_> = (0..30).filter(|&host| !quiet[host].is_closed()).collect();
+    assert_eq!(open, [27, 28, 29]);
 }
 
 #[tokio::test]
@@ -93,15 +96,14 @@ async fn a_pinned_peer_outlasts_any_number_of_others() {
         .close();
     until(|| pool.connection_count() == 1).await;
 
+    let mut others = Vec::new();
     for host in 0..30 {
-        ping(
-            &pool
-                .get(&server.endpoint(&format!("host{host}")))
-                .await
-                .unwrap(),
-        )
-        .await;
+        let endpoint = server.endpoint(&format!("host{host}"));
+        others.push(pool.get(&endpoint).await.unwrap());
+        ping(&others[host]).await;
     }
+    let open: Vec<_> = (0..30).filter(|&host| !others[host].is_closed()).collect();
+    assert_eq!(open, [28, 29]);
     ping(&pinned).await;
     assert_eq!(pool.connection_count(), 3);
 }
