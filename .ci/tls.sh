@@ -24,3 +24,9 @@ run_tests() {
 }
 
 run_tests --features tls-no-provider --test tls_no_provider
+
+if ! command -v openssl >/dev/null; then
+  apt-get update -qq
+  DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends openssl
+fi
+run_tests --all-features --test tls -- --ignored openssl::

@@ -1,4 +1,4 @@
-//! Resumption against another implementation. These tests need the `openssl` program.
+//! Resumption against another implementation. `.ci/tls.sh` installs `openssl` and runs these.
 
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
@@ -107,6 +107,7 @@ const SAVE_THEN_OFFER_TWICE: [&str; 3] = [
 ];
 
 #[tokio::test]
+#[ignore = "needs the openssl program"]
 async fn s_client_resumes_a_tls12_session_many_times() {
     assert_eq!(
         s_client_resumes("-tls1_2", &SAVE_THEN_OFFER_TWICE).await,
@@ -115,6 +116,7 @@ async fn s_client_resumes_a_tls12_session_many_times() {
 }
 
 #[tokio::test]
+#[ignore = "needs the openssl program"]
 async fn s_client_resumes_with_a_tls13_ticket_only_once() {
     assert_eq!(
         s_client_resumes("-tls1_3", &SAVE_THEN_OFFER_TWICE).await,
@@ -139,6 +141,7 @@ async fn listening_address(server: &mut OpenSsl) -> SocketAddr {
 }
 
 #[tokio::test]
+#[ignore = "needs the openssl program"]
 async fn the_pool_resumes_with_s_server_by_ticket_and_by_session_id() {
     let files = pem_files();
     for (flags, version) in [
