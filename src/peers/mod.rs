@@ -18,8 +18,8 @@
 mod group;
 
 use std::hash::Hash;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::unwind::catch_and_log;
 use crate::{Cache, EvictionPolicy, Op, Outcome, RemovalCause};
 use group::Group;
 
@@ -222,7 +222,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, H: ConnectionHandle> Drop for PeerTab
 
 /// A `close` that panics must not leave the rest of its group open.
 fn close<H: ConnectionHandle>(handle: &H) {
-    if catch_unwind(AssertUnwindSafe(|| handle.close())).is_err() {
-        tracing::error!("closing a connection panicked");
-    }
+    catch_and_log(
+        || handle.close(),
+        || tracing::error!("closing a connection panicked"),
+    );
 }
