@@ -3,10 +3,13 @@
 # Usage: benches/regenerate.sh TRACES [PART...]
 # TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions, pool
 # and namecache; the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
+# LOGS names logs with sizes, separated by spaces, each as `compare --log` takes it.
 set -euo pipefail
 
 traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
 shift
+logs=()
+for log in ${LOGS:-}; do logs+=(--log "$(realpath "$log")"); done
 [ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions pool ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
@@ -37,7 +40,7 @@ ops() {
 
 for part; do
     case $part in
-    compare) bench --bench compare -- --traces "$traces" --write ;;
+    compare) bench --bench compare -- --traces "$traces" "${logs[@]}" --write ;;
     sharing) RUSTFLAGS="--cfg rainbarrel_trace --cfg rainbarrel_lean" CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-target}/trace \
         bench --bench compare -- --write ;;
     ops) splice ops ops ;;

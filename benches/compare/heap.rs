@@ -1,9 +1,9 @@
-//! The system allocator, with a count of live bytes that only the memory section turns on.
+//! The system allocator, with a count of live bytes that only the memory sections turn on.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
-// Relaxed throughout: one thread switches, allocates and reads while the count is on.
+// Relaxed throughout: other threads allocate only between barriers, or not at all.
 static COUNTING: AtomicBool = AtomicBool::new(false);
 static LIVE: AtomicIsize = AtomicIsize::new(0);
 

@@ -46,10 +46,15 @@ pub(crate) fn discard<T>(cache: T) {
 }
 
 /// A size from `/proc/PROCESS/status`, in bytes.
-pub(crate) fn status_bytes(process: impl fmt::Display, field: &str) -> Option<u64> {
+fn status_bytes(process: impl fmt::Display, field: &str) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let rest = status.lines().find_map(|line| line.strip_prefix(field))?;
     Some(rest.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10)
+}
+
+/// One of this process's resident sizes, in bytes; NaN where the system does not say.
+pub(crate) fn resident(field: &str) -> f64 {
+    status_bytes("self", field).map_or(f64::NAN, |bytes| bytes as f64)
 }
 
 /// Returns what `measure` emitted, and why it did not finish, if it did not.

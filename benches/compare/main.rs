@@ -4,12 +4,12 @@ mod contenders;
 mod heap;
 mod isolate;
 mod options;
+mod paired;
+mod race;
 mod report;
 mod rounds;
 mod sections;
-mod targets;
-mod timing;
-#[allow(dead_code, reason = "the deployed workloads are not timed yet")]
+mod threads;
 #[path = "../workloads/mod.rs"]
 mod workloads;
 
@@ -27,7 +27,7 @@ fn main() -> ExitCode {
         print!("{USAGE}");
         return ExitCode::SUCCESS;
     }
-    match Options::parse(args.into_iter()).and_then(|options| run(&options)) {
+    match Options::parse(args).and_then(|options| run(&options)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
             eprintln!("error: {message}");
@@ -41,15 +41,13 @@ fn run(options: &Options) -> Result<(), String> {
         return report::splice_standard_input(options, name);
     }
     contenders::calibrate_clocks();
-    let mut report = Report::start(options)?;
+    let report = Report::start(options)?;
     for &(name, section) in sections::SECTIONS {
         if options.runs(name) {
             let started = Instant::now();
-            section(options, &mut report)?;
-            report.save_targets()?;
+            section(options, &report)?;
             eprintln!("{name} took {:.0} s", started.elapsed().as_secs_f64());
         }
     }
-    report.print_targets();
     Ok(())
 }

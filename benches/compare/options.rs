@@ -4,29 +4,39 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::contenders::Entrant;
+use crate::contenders::{Entrant, MOKA, QUICK_CACHE};
 use crate::isolate::Limits;
+use crate::paired::Pace;
 use crate::sections::SECTIONS;
 use crate::workloads::bare::WORKLOADS;
+use crate::workloads::deployed::Deployment;
 
 pub(crate) const USAGE: &str = "\
 Usage: cargo bench --bench compare -- [OPTIONS]
 
-Lists are separated by commas. With no options everything runs, which takes about 20 minutes.
+Lists are separated by commas. With no options everything runs, which takes about half an hour.
 
-  --sections LIST     throughput, ttl, quota, traces, memory, latency, stall, flood, growth; or
-                      targets, which is the part of throughput that the targets name. A build with
+  --sections LIST     deployed, async, throughput, ttl, quota, traces, logs, shapes, flood, memory,
+                      overshoot, worst-case, latency, stall, growth. A build with
                       --cfg rainbarrel_trace runs another section, sharing, and only that
-  --workloads LIST    read-10k, read-1m, hot, 95-5, 50-50, aside, churn
+  --quick             about a minute a section at most: only ours, quick_cache and moka, u64 keys,
+                      short turns, one round and smaller scenarios. Other options override it
+  --workloads LIST    loader, resolver, quotas, flood; read-10k, read-1m, hot, 95-5, 50-50, aside,
+                      churn
   --contenders LIST   ours, clock, view, many, view-many, quick_cache, moka, scc, tinyufo, foyer,
                       mutex, sharded, rains; and none, which is the harness alone
+  --against NAME      the contender that the others are paired with in throughput; default:
+                      quick_cache
   --keys LIST         u64, string
   --threads LIST      default: 1 and 2, and also 16 on 95-5, aside and churn
-  --rounds N          default: 9; ttl and quota take three times as many, the slow sections 3 at most
-  --round-ms N        default: 70
+  --turn-ms N         the length of one turn in a pair; default: 20
+  --cap-ms N          when to give up on narrowing a ratio's interval to 10%; default: 5000
+  --rounds N          for latency; the slower sections take 3 at most; default: 9
   --shards N          for every sharded peer, instead of its own best number
   --traces DIR        a folder of *.txt or *.txt.gz, one key a line, for the traces section
-  --timeout-s N       for one contender in one round; default: 60
+  --log FILE[=LIST]   a CSV file of time,key,bytes, perhaps gzipped, and capacities in bytes, for the
+                      logs section; may be repeated. Default: 1%, 5% and 20% of its keys' bytes
+  --timeout-s N       for one contender, or one pair; default: 120
   --memory-mb N       the same; default: 4096
   --in-process        no child processes, and so no limits; for profilers
   --write             also rewrite BENCHMARKS.md and docs/charts
@@ -40,11 +50,15 @@ pub(crate) struct Options {
     pub(crate) workloads: Filter,
     pub(crate) contenders: Filter,
     pub(crate) keys: Filter,
-    pub(crate) threads: Option<Vec<usize>>,
+    pub(crate) against: String,
+    pub(crate) quick: bool,
+    threads: Option<Vec<usize>>,
     pub(crate) rounds: usize,
-    pub(crate) round: Duration,
+    pub(crate) pace: Pace,
     pub(crate) shards: Option<usize>,
     pub(crate) traces: Option<PathBuf>,
+    /// Each log, with its capacities.
+    pub(crate) logs: Vec<(PathBuf, Vec<u64>)>,
     pub(crate) limits: Limits,
     pub(crate) write: bool,
     pub(crate) root: PathBuf,
@@ -52,7 +66,7 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    pub(crate) fn parse(mut args: impl Iterator<Item = String>) -> Result<Self, String> {
+    pub(crate) fn parse(args: Vec<String>) -> Result<Self, String> {
         let mut options = Options {
             sections: Filter::default(),
             workloads: Filter::default(),
@@ -60,11 +74,17 @@ impl Options {
             keys: Filter::default(),
             threads: None,
             rounds: 9,
-            round: Duration::from_millis(70),
+            pace: Pace {
+                turn: Duration::from_millis(20),
+                cap: Duration::from_secs(5),
+            },
+            against: "quick_cache".to_owned(),
+            quick: args.iter().any(|arg| arg == "--quick"),
+            logs: Vec::new(),
             shards: None,
             traces: None,
             limits: Limits {
-                time: Duration::from_secs(60),
+                time: Duration::from_secs(120),
                 memory: 4096 << 20,
                 enforced: cfg!(unix),
             },
@@ -72,30 +92,51 @@ impl Options {
             root: env!("CARGO_MANIFEST_DIR").into(),
             splice: None,
         };
+        if options.quick {
+            options.make_quick();
+        }
+        let contenders = || Entrant::all().into_iter().map(|entrant| entrant.id);
+        let mut args = args.into_iter();
         while let Some(flag) = args.next() {
             let mut value = || args.next().ok_or(format!("{flag} needs a value"));
             match flag.as_str() {
                 // Cargo adds this.
                 "--bench" => {}
+                // Applied above.
+                "--quick" => {}
                 "--sections" => {
-                    let names = SECTIONS.iter().map(|section| section.0).chain(["targets"]);
+                    let names = SECTIONS.iter().map(|section| section.0);
                     options.sections = Filter::parse(&value()?, names)?;
                 }
                 "--workloads" => {
-                    options.workloads = Filter::parse(&value()?, WORKLOADS.iter().map(|w| w.name))?;
+                    let bare = WORKLOADS.iter().map(|workload| workload.name);
+                    let names = bare.chain(Deployment::ALL.map(Deployment::name));
+                    options.workloads = Filter::parse(&value()?, names)?;
                 }
                 "--contenders" => {
-                    options.contenders =
-                        Filter::parse(&value()?, Entrant::all().iter().map(|e| e.id))?;
+                    options.contenders = Filter::parse(&value()?, contenders())?;
+                }
+                "--against" => {
+                    let name = value()?;
+                    let known = contenders().any(|id| id == name);
+                    options.against = known
+                        .then_some(name)
+                        .ok_or("--against takes one contender")?;
+                }
+                "--log" => {
+                    let value = value()?;
+                    options.logs.push(match value.rsplit_once('=') {
+                        Some((path, sizes)) => (path.into(), positives(&flag, sizes)?),
+                        None => (value.into(), Vec::new()),
+                    });
                 }
                 "--keys" => options.keys = Filter::parse(&value()?, ["u64", "string"])?,
-                "--threads" => {
-                    let list: Result<_, _> =
-                        value()?.split(',').map(|n| positive(&flag, n)).collect();
-                    options.threads = Some(list?);
-                }
+                "--threads" => options.threads = Some(positives(&flag, &value()?)?),
                 "--rounds" => options.rounds = positive(&flag, &value()?)?,
-                "--round-ms" => options.round = Duration::from_millis(positive(&flag, &value()?)?),
+                "--turn-ms" => {
+                    options.pace.turn = Duration::from_millis(positive(&flag, &value()?)?)
+                }
+                "--cap-ms" => options.pace.cap = Duration::from_millis(positive(&flag, &value()?)?),
                 "--shards" => options.shards = Some(positive(&flag, &value()?)?),
                 "--traces" => options.traces = Some(value()?.into()),
                 "--timeout-s" => {
@@ -109,7 +150,25 @@ impl Options {
                 _ => return Err(format!("unknown option {flag}; see --help")),
             }
         }
+        if options.quick && options.write {
+            return Err("--quick figures are too rough for --write".to_owned());
+        }
         Ok(options)
+    }
+
+    fn make_quick(&mut self) {
+        let wanted = |e: &Entrant| e.is_ours() || [QUICK_CACHE, MOKA].contains(&e.name);
+        let ids = Entrant::all()
+            .into_iter()
+            .filter(wanted)
+            .map(|e| e.id.to_owned());
+        self.contenders = Filter(Some(ids.collect()));
+        self.keys = Filter(Some(vec!["u64".to_owned()]));
+        self.rounds = 1;
+        self.pace = Pace {
+            turn: Duration::from_millis(5),
+            cap: Duration::from_millis(700),
+        };
     }
 
     pub(crate) fn runs(&self, section: &str) -> bool {
@@ -117,20 +176,11 @@ impl Options {
         if cfg!(rainbarrel_trace) {
             return section == "sharing";
         }
-        self.sections.allows(section) || section == "throughput" && self.sections.names("targets")
+        self.sections.allows(section)
     }
 
-    /// Whether throughput is wanted only where a target names it.
-    pub(crate) fn targets_only(&self) -> bool {
-        !self.sections.allows("throughput")
-    }
-
-    /// For the cost of a feature, which is a small difference between two noisy speeds.
-    pub(crate) fn with_more_rounds(&self) -> Self {
-        Self {
-            rounds: 3 * self.rounds,
-            ..self.clone()
-        }
+    pub(crate) fn threads_or(&self, default: &[usize]) -> Vec<usize> {
+        self.threads.as_deref().unwrap_or(default).to_vec()
     }
 
     /// Rounds for measurements that take seconds each.
@@ -164,4 +214,8 @@ impl Filter {
 fn positive<T: FromStr + Default + PartialEq>(flag: &str, text: &str) -> Result<T, String> {
     let number = text.parse().ok().filter(|number| *number != T::default());
     number.ok_or(format!("{flag} takes a whole number above 0, not `{text}`"))
+}
+
+fn positives<T: FromStr + Default + PartialEq>(flag: &str, list: &str) -> Result<Vec<T>, String> {
+    list.split(',').map(|text| positive(flag, text)).collect()
 }

@@ -18,7 +18,7 @@ pub(crate) const ZONES: u32 = 1_000;
 /// Keys with ids from here up belong to the flood.
 const KEYS: u32 = 1_000_000;
 /// Enough requests to fill the cache and turn it over.
-const WARM_UP: usize = 768 * CHUNK;
+pub(crate) const WARM_UP: usize = 768 * CHUNK;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Deployment {
@@ -57,7 +57,7 @@ impl Deployment {
 }
 
 /// A cache for the deployed workloads. Calls through this trait compile to direct ones.
-pub(crate) trait Loader<K: Types>: Sync + Sized {
+pub(crate) trait Loader<K: Types>: Sync + Sized + 'static {
     fn build(settings: &Settings) -> Self;
 
     fn get_or_load(&self, key: &K::Query, load: impl FnOnce() -> K::Value) -> K::Value;

@@ -21,9 +21,9 @@ pub(crate) trait Types: 'static {
 }
 
 /// Keys in the order of use, laid out so that reading them is a sequential scan.
-pub(crate) trait Stream: Types + Sync {
+pub(crate) trait Stream: Types + Send + Sync {
     const NAME: &str;
-    type Item<'a>: Borrow<Self::Query> + Copy;
+    type Item<'a>: Borrow<Self::Query> + Copy + Send + Sync;
 
     fn new(ids: &[u32]) -> Self;
     fn len(&self) -> usize;

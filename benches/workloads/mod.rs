@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use crossbeam_utils::CachePadded;
+use rainbarrel::EvictionPolicy;
 
 use keys::Types;
 
@@ -32,18 +33,18 @@ pub(crate) trait Run: Sync {
 /// A place in a stream of requests. Threads share one, so the cache sees the stream nearly in
 /// order and no thread gets free hits by trailing another.
 #[derive(Default)]
-struct Cursor(CachePadded<AtomicUsize>);
+pub(crate) struct Cursor(CachePadded<AtomicUsize>);
 
 impl Cursor {
     /// Where the next chunk starts, in a stream that repeats after `length` requests.
-    fn next_chunk(&self, length: usize) -> usize {
+    pub(crate) fn next_chunk(&self, length: usize) -> usize {
         // Relaxed: the cursor only deals out positions.
         self.0.fetch_add(CHUNK, Ordering::Relaxed) % length
     }
 }
 
 /// A cache for the bare workloads. Calls through this trait compile to direct ones.
-pub(crate) trait Contender<K: Types>: Sync + Sized {
+pub(crate) trait Contender<K: Types>: Sync + Sized + 'static {
     fn build(settings: &Settings) -> Self;
 
     fn get(&self, key: &K::Query) -> Option<K::Value>;
@@ -79,7 +80,10 @@ pub(crate) struct Settings {
     /// Entries weigh 1 to 199, and the capacity is a hundred times as much.
     pub(crate) unequal_weights: bool,
     pub(crate) quota: Option<Ceilings>,
-    pub(crate) plain_clock: bool,
+    pub(crate) policy: EvictionPolicy,
+    /// moka evicts by LRU, and not by its default policy.
+    #[cfg_attr(rainbarrel_lean, allow(dead_code))]
+    pub(crate) moka_lru: bool,
     pub(crate) access: Access,
     /// For the hasher. The default is a new one for each cache.
     pub(crate) seed: Option<u64>,
@@ -132,7 +136,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    fn of_chunk() -> Self {
+    pub(crate) fn of_chunk() -> Self {
         Tally {
             operations: CHUNK as u64,
             ..Tally::default()

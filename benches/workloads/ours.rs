@@ -4,19 +4,16 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rainbarrel::{
-    Cache, CacheBuilder, CoarseClock, EvictionPolicy, NoAuthority, OverCeiling, Quota,
-};
+use rainbarrel::{Cache, CacheBuilder, CoarseClock, NoAuthority, OverCeiling, Quota};
 
 use super::deployed::{BYTES, ENTRIES, Loader, Records, TIME_TO_LIVE, ZONES};
 use super::keys::{Numbers, Types};
 use super::{Access, Ceilings, Contender, Hasher, Settings, Tally};
 
 fn builder<K: Types>(settings: &Settings) -> CacheBuilder<K::Key, K::Value> {
-    let mut builder = Cache::builder().max_capacity(settings.capacity as u64);
-    if settings.plain_clock {
-        builder = builder.eviction_policy(EvictionPolicy::Clock);
-    }
+    let mut builder = Cache::builder()
+        .max_capacity(settings.capacity as u64)
+        .eviction_policy(settings.policy);
     if let Some(ttl) = settings.time_to_live {
         builder = builder.time_to_live(ttl);
     }

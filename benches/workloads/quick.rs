@@ -12,7 +12,7 @@ use super::keys::{Numbers, Types};
 use super::{Contender, Hasher, Settings};
 
 /// A cache that expects this many entries, and has room for this much weight.
-pub(crate) fn build<K: Hash + Eq, V: Clone, W: Weighter<K, V> + Clone>(
+fn build<K: Hash + Eq, V: Clone, W: Weighter<K, V> + Clone>(
     settings: &Settings,
     entries: usize,
     weight: u64,
@@ -71,6 +71,14 @@ pub(crate) struct Expiring {
     pub(crate) deadline: quanta::Instant,
 }
 
+impl Expiring {
+    #[inline]
+    pub(crate) fn unexpired(self, now: quanta::Instant) -> Arc<[u8]> {
+        assert!(now < self.deadline, "no run lasts as long as the TTL");
+        self.value
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct RecordWeighter;
 
@@ -102,7 +110,6 @@ impl Loader<Records> for ByWeight {
             let (value, deadline) = (load(), now + TIME_TO_LIVE);
             Ok::<_, Infallible>(Expiring { value, deadline })
         });
-        assert!(now < record.deadline, "no run lasts as long as the TTL");
-        record.value
+        record.unexpired(now)
     }
 }

@@ -1,9 +1,15 @@
 //! The caches under comparison, behind one trait that compiles to direct calls.
 
+pub(crate) mod any;
+pub(crate) mod async_loaders;
 #[cfg(not(rainbarrel_lean))]
 mod locked;
 #[cfg(not(rainbarrel_lean))]
+pub(crate) mod moka_loaders;
+#[cfg(not(rainbarrel_lean))]
 mod peers;
+
+use rainbarrel::EvictionPolicy;
 
 use crate::isolate::Emit;
 use crate::options::Options;
@@ -11,15 +17,9 @@ use crate::workloads::keys::{Numbers, Types};
 use crate::workloads::{Access, Contender, Settings, ours, quick};
 
 pub(crate) const OURS: &str = "rainbarrel";
-pub(crate) const OURS_CLOCK: &str = "rainbarrel, CLOCK";
-pub(crate) const OURS_VIEW: &str = "rainbarrel, view()";
-pub(crate) const OURS_MANY: &str = "rainbarrel, get_many";
 pub(crate) const QUICK_CACHE: &str = "quick_cache";
 pub(crate) const MOKA: &str = "moka";
-pub(crate) const ONE_MUTEX: &str = "one mutex, LRU";
 pub(crate) const NO_CACHE: &str = "no cache";
-/// How many peers a full build has. A claim about the best peer needs them all.
-pub(crate) const PEERS: usize = 8;
 
 /// A measurement that can be compiled for each contender.
 pub(crate) trait Trial<K: Types> {
@@ -73,11 +73,13 @@ impl Entrant {
 
     pub(crate) fn all() -> Vec<Self> {
         let ours = |id| Entrant::new(id, OURS, Design::Ours);
+        let policy = |id, name, policy| ours(id).variant(name, |s| s.policy = policy);
         let mut all = vec![
             ours("ours"),
-            ours("clock").variant(OURS_CLOCK, |s| s.plain_clock = true),
-            ours("view").variant(OURS_VIEW, |s| s.access = Access::View),
-            ours("many").variant(OURS_MANY, |s| s.access = Access::Many),
+            // A policy that is added here appears in every section that compares policies.
+            policy("clock", "rainbarrel, CLOCK", EvictionPolicy::Clock),
+            ours("view").variant("rainbarrel, view()", |s| s.access = Access::View),
+            ours("many").variant("rainbarrel, get_many", |s| s.access = Access::Many),
             ours("view-many").variant("rainbarrel, view().get_many", |s| {
                 s.access = Access::ViewMany
             }),
@@ -98,11 +100,22 @@ impl Entrant {
             Design::Nothing => options.contenders.names(e.id),
             _ => options.contenders.allows(e.id),
         });
-        for entrant in &mut all {
-            entrant.settings.capacity = capacity;
-            entrant.settings.shards = options.shards;
-        }
-        all
+        let sized = |entrant: &Self| Self::named(options, entrant.id, capacity);
+        all.iter().map(sized).collect()
+    }
+
+    /// The entrant with this id, whether or not the command line picks it.
+    pub(crate) fn named(options: &Options, id: &str, capacity: usize) -> Self {
+        let found = Self::all().into_iter().find(|entrant| entrant.id == id);
+        let mut entrant = found.expect("a known id");
+        entrant.settings.capacity = capacity;
+        entrant.settings.shards = options.shards;
+        entrant
+    }
+
+    /// The one that each of the others is paired with, on the bare workloads.
+    pub(crate) fn yardstick(options: &Options, capacity: usize) -> Self {
+        Self::named(options, &options.against, capacity)
     }
 
     /// Those that the command line picks, each reading with `get`.
@@ -120,10 +133,6 @@ impl Entrant {
 
     pub(crate) fn is_ours(&self) -> bool {
         self.design == Design::Ours
-    }
-
-    pub(crate) fn is_peer(&self) -> bool {
-        !matches!(self.design, Design::Ours | Design::Nothing)
     }
 
     pub(crate) fn run<K: Types>(&self, trial: &impl Trial<K>, emit: Emit) {

@@ -3,7 +3,7 @@
 use scc::hash_cache::Entry;
 use tinyufo::TinyUfo;
 
-use super::{MOKA, ONE_MUTEX, PEERS, Trial, locked};
+use super::{MOKA, Trial, locked};
 use crate::isolate::Emit;
 use crate::workloads::keys::Types;
 use crate::workloads::{Contender, Hasher, Settings};
@@ -20,12 +20,12 @@ pub(super) enum Design {
 }
 
 /// Every peer but quick_cache.
-pub(super) const ALL: [(&str, &str, Design); PEERS - 1] = [
+pub(super) const ALL: [(&str, &str, Design); 7] = [
     ("moka", MOKA, Design::Moka),
     ("scc", "scc", Design::Scc),
     ("tinyufo", "TinyUFO", Design::Ufo),
     ("foyer", "foyer", Design::Foyer),
-    ("mutex", ONE_MUTEX, Design::OneMutex),
+    ("mutex", "one mutex, LRU", Design::OneMutex),
     ("sharded", "sharded mutexes, LRU", Design::Sharded),
     ("rains", "RAINS four locks", Design::FourLocks),
 ];

@@ -11,11 +11,6 @@ impl Document {
         Document(root.join("BENCHMARKS.md"))
     }
 
-    pub(super) fn read(&self, name: &str) -> Result<String, String> {
-        let (text, block) = self.locate(name)?;
-        Ok(text[block].to_owned())
-    }
-
     pub(super) fn replace(&self, name: &str, markdown: &str) -> Result<(), String> {
         let (mut text, block) = self.locate(name)?;
         text.replace_range(block, &format!("\n\n{}\n\n", markdown.trim()));

@@ -4,7 +4,6 @@ mod chart;
 mod document;
 mod machine;
 
-use std::collections::HashMap;
 use std::fs;
 use std::path::PathBuf;
 
@@ -12,14 +11,11 @@ pub(crate) use chart::{Bar, Chart, Panel};
 use document::Document;
 
 use crate::options::Options;
-use crate::rounds::Estimate;
-use crate::targets::{self, Target};
+use crate::race::{self, Race};
 
 pub(crate) struct Report {
     /// The document and the folder for charts, if they are to be written.
     output: Option<(Document, PathBuf)>,
-    /// The lines of the targets that this run measured, by their labels.
-    targets: HashMap<String, Vec<String>>,
 }
 
 impl Report {
@@ -30,10 +26,7 @@ impl Report {
                 options.root.join("docs/charts"),
             )
         });
-        let report = Report {
-            output,
-            targets: HashMap::new(),
-        };
+        let report = Report { output };
         // What a tracing build counts is the same on any machine.
         if options.write && !cfg!(rainbarrel_trace) {
             report.block("machine", &machine::describe())?;
@@ -63,47 +56,23 @@ impl Report {
         Ok(format!("![{}](docs/charts/{name}.svg)\n\n", chart.title))
     }
 
-    pub(crate) fn target(&mut self, target: Target, measured: Estimate) {
-        let cells = target.cells(Some(measured), "");
-        self.targets.insert(target.label, cells);
-    }
-
-    /// A target for speed, which means little without both sides' hit ratios.
-    pub(crate) fn speed_target(&mut self, target: Target, measured: Estimate, hits: [f64; 2]) {
-        let cells = target.cells(Some(measured), &hits.map(percent).join(", "));
-        self.targets.insert(target.label, cells);
-    }
-
-    /// Rewrites the lines of the targets that this run measured, and keeps the others.
-    pub(crate) fn save_targets(&self) -> Result<(), String> {
-        let Some((document, _)) = &self.output else {
+    /// Publishes a table for each race, under a chart of them all if that is given a title.
+    pub(crate) fn races(
+        &self,
+        name: &str,
+        title: Option<&str>,
+        races: &[Race],
+    ) -> Result<(), String> {
+        if races.is_empty() {
             return Ok(());
+        }
+        let mut markdown = match title {
+            Some(title) => self.chart(name, &race::chart(title, races))?,
+            None => String::new(),
         };
-        let before = document.read("targets")?;
-        let mut table = Table::new(Target::COLUMNS);
-        for target in targets::all() {
-            let opening = format!("| {} |", target.label);
-            let old_line = before.lines().find(|line| line.starts_with(&opening));
-            match (self.targets.get(&target.label), old_line) {
-                (Some(cells), _) => table.row(cells),
-                (None, Some(line)) => table.0 += &format!("{line}\n"),
-                (None, None) => table.row(target.cells(None, "")),
-            }
-        }
-        document.replace("targets", &table.finish())
-    }
-
-    pub(crate) fn print_targets(&self) {
-        if self.targets.is_empty() {
-            return;
-        }
-        let mut table = Table::new(Target::COLUMNS);
-        for target in targets::all() {
-            if let Some(cells) = self.targets.get(&target.label) {
-                table.row(cells);
-            }
-        }
-        print!("## targets\n\n{}", table.finish());
+        markdown += race::METHOD;
+        markdown.extend(races.iter().map(Race::table));
+        self.block(name, &markdown)
     }
 }
 

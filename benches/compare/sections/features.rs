@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
-use super::throughput::{Race, method};
 use crate::contenders::{Entrant, MOKA, OURS};
 use crate::options::Options;
+use crate::race::{Race, WarmUp};
 use crate::report::Report;
-use crate::targets::{Against, Measure, speed_targets};
 use crate::workloads::Ceilings;
 use crate::workloads::bare::Workload;
 use crate::workloads::keys::{Names, Numbers, Stream};
 
-pub(super) const OURS_TTL: &str = "rainbarrel, TTL";
-pub(super) const MOKA_TTL: &str = "moka, TTL";
+const OURS_TTL: &str = "rainbarrel, TTL";
+const MOKA_TTL: &str = "moka, TTL";
 const OURS_COARSE: &str = "rainbarrel, TTL, coarse clock";
 const LOOSE_QUOTAS: &str = "ceilings at twice a fair share";
 const TIGHT_QUOTAS: &str = "ceilings at 90% of a fair share";
@@ -42,89 +41,47 @@ pub(super) fn with_loose_quotas(entrant: &Entrant) -> Entrant {
     with_ceilings(entrant, LOOSE_QUOTAS, 200)
 }
 
-pub(super) fn time_to_live(options: &Options, report: &mut Report) -> Result<(), String> {
-    let options = &options.with_more_rounds();
-    let tables = ttl_tables::<Numbers>(options, report) + &ttl_tables::<Names>(options, report);
-    if tables.is_empty() {
-        return Ok(());
-    }
-    report.block("ttl", &(method(options) + &tables))
+pub(super) fn time_to_live(options: &Options, report: &Report) -> Result<(), String> {
+    let mut races = ttl_races::<Numbers>(options);
+    races.extend(ttl_races::<Names>(options));
+    report.races("ttl", None, &races)
 }
 
-fn ttl_tables<K: Stream>(options: &Options, report: &mut Report) -> String {
-    let mut tables = String::new();
-    for workload in ["95-5", "aside"].map(Workload::named) {
-        if !options.keys.allows(K::NAME) || !options.workloads.allows(workload.name) {
-            continue;
-        }
-        let mut entrants = Vec::new();
-        for plain in Entrant::chosen(options, workload.capacity) {
-            match with_ttl(&plain) {
-                Some(ours) if ours.is_ours() => {
-                    entrants.extend([
-                        plain,
-                        ours,
-                        ours.variant(OURS_COARSE, |s| s.coarse_clock = true),
-                    ]);
-                }
-                peer => entrants.extend(peer),
-            }
-        }
-        let threads = options.threads.clone().unwrap_or(vec![1, 2]);
-        let race = Race::run::<K>(
+fn ttl_races<K: Stream>(options: &Options) -> Vec<Race> {
+    let race = |workload: &Workload| {
+        let chosen = Entrant::chosen(options, workload.capacity);
+        let mut entrants: Vec<Entrant> = chosen.iter().filter_map(with_ttl).collect();
+        let plain = Entrant::ours_if_chosen(options, workload.capacity)?;
+        let coarse = with_ttl(&plain)?.variant(OURS_COARSE, |s| s.coarse_clock = true);
+        entrants.insert(1, coarse);
+        let title = format!("`{}`, {}", workload.name, K::NAME);
+        let (prepared, threads) = (workload.prepare::<K>(), options.threads_or(&[1, 2]));
+        Some(Race::run(
             options,
-            workload,
+            title,
             threads,
-            &entrants,
-            |entrant, trial, emit| entrant.run(trial, emit),
-        );
-        tables += &race.table_against(K::NAME, OURS, "× no TTL");
-
-        for target in speed_targets() {
-            if (target.workload, target.against) == (workload.name, Against::MokaWithTtl)
-                && let Some((ratio, hits)) =
-                    race.compare([OURS_TTL, MOKA_TTL], target.threads, |a, b| a / b)
-            {
-                report.speed_target(target.for_keys(K::NAME), ratio, hits);
-            }
-        }
-        if (workload.name, K::NAME) == ("95-5", Numbers::NAME) {
-            report_cost(report, &race, OURS_TTL, Measure::TtlCost);
-            report_cost(report, &race, OURS_COARSE, Measure::CoarseTtlCost);
-        }
-    }
-    tables
+            (&entrants, plain),
+            &|entrant| WarmUp::start(&prepared, |trial, emit| entrant.run(trial, emit)),
+        ))
+    };
+    let chosen = |name: &&str| options.keys.allows(K::NAME) && options.workloads.allows(name);
+    let names = ["95-5", "aside"].into_iter().filter(chosen);
+    names.map(Workload::named).filter_map(race).collect()
 }
 
-pub(super) fn quotas(options: &Options, report: &mut Report) -> Result<(), String> {
-    let options = &options.with_more_rounds();
+pub(super) fn quotas(options: &Options, report: &Report) -> Result<(), String> {
     let workload = Workload::named("aside");
     let Some(plain) = Entrant::ours_if_chosen(options, workload.capacity) else {
         return Ok(());
     };
     let entrants = [
-        plain,
         with_loose_quotas(&plain),
         with_ceilings(&plain, TIGHT_QUOTAS, 90),
     ];
-    let threads = options.threads.clone().unwrap_or(vec![1, 2]);
-    let race = Race::run(
-        options,
-        workload,
-        threads,
-        &entrants,
-        |entrant, trial, emit| entrant.run_with_quota(trial, emit),
-    );
-    report_cost(report, &race, LOOSE_QUOTAS, Measure::QuotaCost);
-    report.block(
-        "quota",
-        &(method(options) + &race.table_against(Numbers::NAME, OURS, "× no quotas")),
-    )
-}
-
-/// The share of its speed on 2 threads that plain rainbarrel loses as `variant`.
-fn report_cost(report: &mut Report, race: &Race, variant: &str, measure: Measure) {
-    if let Some((cost, hits)) = race.compare([variant, OURS], 2, |a, b| 100.0 * (1.0 - a / b)) {
-        report.speed_target(measure.target(), cost, hits);
-    }
+    let title = format!("`{}`, {}", workload.name, Numbers::NAME);
+    let (prepared, threads) = (workload.prepare(), options.threads_or(&[1, 2]));
+    let race = Race::run(options, title, threads, (&entrants, plain), &|entrant| {
+        WarmUp::start(&prepared, |trial, emit| entrant.run_with_quota(trial, emit))
+    });
+    report.races("quota", None, &[race])
 }

@@ -4,8 +4,7 @@ use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::{Emit, discard};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, percent};
-use crate::rounds::{interleave, series_of};
-use crate::targets::Measure;
+use crate::rounds::interleave;
 use crate::workloads::keys::{Numbers, Zipf};
 use crate::workloads::{Ceilings, Contender, Settings, Tally};
 
@@ -60,7 +59,7 @@ impl Trial<Numbers> for Flood {
     }
 }
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let (zipf, mut rng) = (Zipf::new(KEYS_PER_TENANT), fastrand::Rng::with_seed(3));
     let tenant_key = |_| u64::from(zipf.draw(&mut rng)) * AUTHORITIES + rng.u64(..TENANTS);
     let trial = Flood {
@@ -97,15 +96,6 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
                 m.cell(1, percent),
                 lost.unwrap_or_default(),
             ],
-        );
-    }
-    if let (Some(alone), Some(flooded)) = (
-        series_of(&all, WITH_CEILING, 0),
-        series_of(&all, WITH_CEILING, 1),
-    ) {
-        report.target(
-            Measure::Flood.target(),
-            alone.versus(&flooded, |a, b| a - b),
         );
     }
     let bars = all.iter().map(|m| {

@@ -88,7 +88,7 @@ fn reap(emit: Emit) {
     }
 }
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     // Twice the room, so that nobody evicts. The slower peers run only when asked for by name.
     let mut entrants = Entrant::chosen(options, 2 * SIZES[3] as usize);
     entrants.retain(|e| {

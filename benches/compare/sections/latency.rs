@@ -4,13 +4,12 @@ use std::hint::black_box;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use crate::contenders::{Entrant, OURS, PEERS, Trial};
+use crate::contenders::{Entrant, Trial};
 use crate::isolate::{Emit, discard};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, figure, nanoseconds, percent};
-use crate::rounds::{interleave, series_of};
-use crate::targets::Measure;
-use crate::timing::together;
+use crate::rounds::interleave;
+use crate::threads::together;
 use crate::workloads::bare::{Prepared, Workload};
 use crate::workloads::keys::Numbers;
 use crate::workloads::{Contender, Settings, Tally};
@@ -105,12 +104,12 @@ impl Trial<Numbers> for Latency {
     }
 }
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let workload = Workload::named("95-5");
     let trial = Latency {
         workload: workload.prepare(),
         ids: workload.ids(),
-        length: 3 * options.round,
+        length: Duration::from_millis(210),
     };
     let entrants = Entrant::chosen(options, workload.capacity);
     let all = interleave(options, options.rounds, &entrants, &|e, emit| {
@@ -127,14 +126,6 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
             m.cell(QUANTILES.len() + 1, percent),
         ];
         table.labelled_row(m.entrant.name, quantiles.chain(rest));
-    }
-    let peers = all.iter().filter(|m| m.entrant.is_peer());
-    let tails = peers.clone().filter_map(|m| m.series(TAIL).ok());
-    if peers.count() == PEERS
-        && let Some(best) = tails.min_by(|a, b| a.median().total_cmp(&b.median()))
-        && let Some(ours) = series_of(&all, OURS, TAIL)
-    {
-        report.target(Measure::TailLatency.target(), ours.ratio(&best));
     }
     let panel = |title: &str, position| Panel {
         title: title.to_owned(),

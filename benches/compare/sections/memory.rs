@@ -1,18 +1,19 @@
 //! Bytes per entry, and how far memory grows when writers outnumber the cores.
 
-use std::time::Duration;
+use std::hint::black_box;
+use std::time::{Duration, Instant};
 
-use super::features::{MOKA_TTL, OURS_TTL, with_ttl};
-use crate::contenders::{Entrant, OURS, Trial};
+use super::features::with_ttl;
+use crate::contenders::{Entrant, Trial};
 use crate::heap::Meter;
-use crate::isolate::{Emit, discard, status_bytes};
+use crate::isolate::{Emit, discard, resident};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, count, figure};
-use crate::rounds::{interleave, series_of};
-use crate::targets::Measure;
+use crate::rounds::interleave;
+use crate::threads::together;
 use crate::workloads::bare::{Prepared, Workload};
 use crate::workloads::keys::Numbers;
-use crate::workloads::{Contender, Settings};
+use crate::workloads::{Contender, Run, Settings};
 
 const CAPACITY: usize = 1_000_000;
 
@@ -48,17 +49,18 @@ impl Trial<Numbers> for Overload {
     fn run<C: Contender<Numbers>>(&self, settings: &Settings, emit: Emit) {
         let before = resident("VmRSS");
         let running = self.0.start::<C>(settings);
-        crate::timing::round(&running, 16, Duration::from_secs(1));
+        let started = Instant::now();
+        together(16, &|_| {
+            while started.elapsed() < Duration::from_secs(1) {
+                black_box(running.run_chunk());
+            }
+        });
         emit((resident("VmHWM") - before) / f64::from(1 << 20));
         discard(running);
     }
 }
 
-fn resident(field: &str) -> f64 {
-    status_bytes("self", field).map_or(f64::NAN, |bytes| bytes as f64)
-}
-
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let entrants = |capacity| -> Vec<Entrant> {
         let mut plain = Entrant::chosen(options, capacity);
         plain
@@ -97,13 +99,6 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
             peak.cell(0, figure),
         ];
         table.labelled_row(m.entrant.name, cells);
-    }
-    let per_entry = |name| series_of(&footprints, name, 1);
-    if let Some(ours) = per_entry(OURS) {
-        report.target(Measure::HeapBytes.target(), ours.estimate());
-    }
-    if let (Some(ours), Some(moka)) = (per_entry(OURS_TTL), per_entry(MOKA_TTL)) {
-        report.target(Measure::HeapAgainstMoka.target(), ours.ratio(&moka));
     }
     let chart = Chart {
         title: "Memory with u64 keys and values".to_owned(),

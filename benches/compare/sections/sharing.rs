@@ -13,7 +13,7 @@ use crate::contenders::{Entrant, OURS, Trial};
 use crate::isolate::Emit;
 use crate::options::Options;
 use crate::report::{Report, Table, count, percent};
-use crate::timing::together;
+use crate::threads::together;
 use crate::workloads::bare::{Prepared, WORKLOADS};
 use crate::workloads::keys::Numbers;
 use crate::workloads::{Contender, Run, Settings, Tally};
@@ -140,7 +140,7 @@ impl Trial<Numbers> for Sharing<'_> {
     }
 }
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let mut table = Table::new([
         "Workload",
         "Shared writes an operation",

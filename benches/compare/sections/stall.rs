@@ -6,13 +6,12 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::contenders::{Entrant, NO_CACHE, OURS, Trial};
+use crate::contenders::{Entrant, NO_CACHE, Trial};
 use crate::isolate::{Emit, discard};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, figure, nanoseconds, percent};
-use crate::rounds::{Measured, Series, interleave, series_of};
-use crate::targets::Measure;
-use crate::timing::together;
+use crate::rounds::interleave;
+use crate::threads::together;
 use crate::workloads::bare::Workload;
 use crate::workloads::keys::Types;
 use crate::workloads::{Contender, Settings, Tally};
@@ -180,7 +179,7 @@ const OUTSIDE: usize = 0;
 const IN_EQ: usize = 3;
 const IN_CLONE: usize = 6;
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let workload = Workload::named("50-50");
     let trial = Stall {
         residents: workload.resident_ids(),
@@ -223,9 +222,6 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
             });
         table.labelled_row(m.entrant.name, cells);
     }
-    if let Some(ratio) = against_noise(&all) {
-        report.target(Measure::Stall.target(), ratio.estimate());
-    }
     let panel = |title: &str, position| {
         let caches = all.iter().filter(|m| m.entrant.name != NO_CACHE);
         let bars = caches.map(|m| Bar::of(m, position, latency));
@@ -248,21 +244,4 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
         ],
     };
     report.block("stall", &(report.chart("stall", &chart)? + &table.finish()))
-}
-
-/// Our worse place in each round, over the longest pause that the loop saw with no cache in it.
-fn against_noise(all: &[Measured]) -> Option<Series> {
-    let noise = series_of(all, NO_CACHE, OUTSIDE)?.estimate().high;
-    let (in_eq, in_clone) = (
-        series_of(all, OURS, IN_EQ)?,
-        series_of(all, OURS, IN_CLONE)?,
-    );
-    Some(Series(
-        in_eq
-            .0
-            .iter()
-            .zip(&in_clone.0)
-            .map(|(a, b)| a.max(*b) / noise)
-            .collect(),
-    ))
 }

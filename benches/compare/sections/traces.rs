@@ -6,13 +6,12 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io};
 
-use crate::contenders::{Entrant, OURS, Trial};
+use crate::contenders::{Entrant, Trial};
 use crate::isolate::{Emit, discard};
 use crate::options::Options;
 use crate::report::{Bar, Chart, Panel, Report, Table, count, percent};
-use crate::rounds::{Series, interleave};
-use crate::targets::Measure;
-use crate::timing::together;
+use crate::rounds::interleave;
+use crate::threads::together;
 use crate::workloads::keys::Numbers;
 use crate::workloads::{Contender, Settings, Tally};
 
@@ -36,6 +35,17 @@ pub(super) fn strict_entrants(options: &Options, capacity: usize) -> Vec<Entrant
     entrants
 }
 
+/// A file's bytes, unpacked if its name ends in `.gz`, and without a byte order mark.
+pub(super) fn read_unpacked(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = fs::read(path)?;
+    if path.extension().is_some_and(|extension| extension == "gz") {
+        let packed = std::mem::take(&mut bytes);
+        flate2::read::MultiGzDecoder::new(&packed[..]).read_to_end(&mut bytes)?;
+    }
+    let text = bytes.strip_prefix("\u{feff}".as_bytes());
+    Ok(text.unwrap_or(&bytes).to_vec())
+}
+
 struct Trace {
     name: String,
     /// Keys are numbered from 0 in order of first appearance.
@@ -45,12 +55,7 @@ struct Trace {
 
 impl Trace {
     fn read(path: &Path, name: &str) -> io::Result<Trace> {
-        let mut bytes = fs::read(path)?;
-        if path.extension().is_some_and(|extension| extension == "gz") {
-            let packed = std::mem::take(&mut bytes);
-            flate2::read::MultiGzDecoder::new(&packed[..]).read_to_end(&mut bytes)?;
-        }
-        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        let text = read_unpacked(path)?;
         let keys = text
             .split(|byte| b"\r\n".contains(byte))
             .map(<[u8]>::trim_ascii);
@@ -179,7 +184,7 @@ fn least_lead(ours: &[f64], theirs: &[f64]) -> f64 {
         .fold(f64::INFINITY, f64::min)
 }
 
-pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> {
+pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let Some(folder) = &options.traces else {
         eprintln!("traces needs --traces DIR, and is left out");
         return Ok(());
@@ -220,7 +225,6 @@ pub(super) fn run(options: &Options, report: &mut Report) -> Result<(), String> 
             }
         }
     }
-    report_targets(report, &caches, &lru);
     let columns: Vec<&Column> = caches.iter().chain([&lru, &optimum]).collect();
     let bar = |column: &&Column| {
         let value = mean(&column.one_thread);
@@ -281,28 +285,4 @@ fn table(labels: &[String], columns: &[&Column], lru: &Column) -> String {
     let worst = |c: &&Column| format!("{:+.2}", least_lead(&c.one_thread, &lru.one_thread));
     table.labelled_row("**Worst row against LRU**", columns.iter().map(worst));
     table.finish()
-}
-
-fn report_targets(report: &mut Report, caches: &[Column], lru: &Column) {
-    let Some(ours) = caches.iter().find(|cache| cache.name == OURS) else {
-        return;
-    };
-    let mut record =
-        |measure: Measure, value| report.target(measure.target(), Series(vec![value]).estimate());
-    let peers = caches.iter().filter(|cache| !cache.ours);
-    if peers.clone().count() == RIVALS.len() {
-        let best = peers
-            .chain([lru])
-            .map(|peer| mean(&peer.one_thread))
-            .fold(0.0, f64::max);
-        record(Measure::MeanHitRatio, mean(&ours.one_thread) - best);
-    }
-    record(
-        Measure::WorstHitRatio,
-        least_lead(&ours.one_thread, &lru.one_thread),
-    );
-    record(
-        Measure::HitRatioOnTwoThreads,
-        (mean(&ours.two_threads) - mean(&ours.one_thread)).abs(),
-    );
 }
