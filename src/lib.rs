@@ -59,6 +59,7 @@ mod peers;
 pub mod rains;
 mod raw;
 mod sync;
+mod time;
 #[cfg(feature = "tls-no-provider")]
 pub mod tls;
 mod types;
@@ -75,9 +76,9 @@ pub use sync::model;
 #[cfg(all(any(rainbarrel_check, rainbarrel_trace), not(rainbarrel_loom)))]
 #[doc(hidden)]
 pub use sync::steps;
+pub use time::{Clock, CoarseClock, ManualClock, MonotonicClock, SystemClock, Timestamp};
 pub use types::{
-    Alarm, AlarmKind, Clock, CoarseClock, ConfigError, DefaultHashBuilder, DefaultHasher,
-    EntryOptions, EvictionPolicy, ManualClock, MonotonicClock, NoAuthority, Op, Outcome,
-    OverCeiling, Quota, Refusal, RemovalCause, Stats, SystemClock, Timestamp, Usage,
+    Alarm, AlarmKind, ConfigError, DefaultHashBuilder, DefaultHasher, EntryOptions, EvictionPolicy,
+    NoAuthority, Op, Outcome, OverCeiling, Quota, Refusal, RemovalCause, Stats, Usage,
 };
 pub use upkeep::Upkeep;

@@ -1,7 +1,8 @@
 use super::{Cache, Inner};
-use crate::engine::{Settings, Time};
+use crate::engine::{Settings, TimeSource};
+use crate::time::Clock;
 use crate::types::{
-    Alarm, Clock, ConfigError, DefaultHashBuilder, EvictionPolicy, NoAuthority, Quota, RemovalCause,
+    Alarm, ConfigError, DefaultHashBuilder, EvictionPolicy, NoAuthority, Quota, RemovalCause,
 };
 use crate::upkeep::Upkeep;
 use std::fmt::{self, Debug};
@@ -123,7 +124,7 @@ impl<K, V, A> CacheBuilder<K, V, A> {
 
     /// Sets the clock. The default is [`MonotonicClock`](crate::MonotonicClock).
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.settings.general.clock = Some(Time::new(clock));
+        self.settings.general.clock = Some(TimeSource::new(clock));
         self
     }
 

@@ -1,6 +1,7 @@
 use crate::engine::{Entry, hard_deadline};
 use crate::sync::SeqCst;
-use crate::types::{EntryOptions, NEVER, Timestamp};
+use crate::time::{NEVER, Timestamp};
+use crate::types::EntryOptions;
 
 /// An entry as it stood when it was looked up. It stays readable even if it is removed meanwhile.
 #[derive(Debug)]

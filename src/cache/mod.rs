@@ -26,7 +26,8 @@ pub use stale::{Refresh, Served};
 pub use view::View;
 
 use crate::engine::{Engine, spread};
-use crate::types::{DefaultHashBuilder, NoAuthority, Stats, Timestamp};
+use crate::time::Timestamp;
+use crate::types::{DefaultHashBuilder, NoAuthority, Stats};
 use crate::upkeep::Tended;
 use std::fmt::{self, Debug};
 use std::hash::{BuildHasher, Hash};

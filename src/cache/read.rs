@@ -4,7 +4,7 @@ use super::batch::Batch;
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
 use crate::sync::SeqCst;
-use crate::types::Timestamp;
+use crate::time::Timestamp;
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;

@@ -3,7 +3,8 @@
 use super::Cache;
 use super::claim::Claim;
 use crate::engine::{Entry, Flight, Freshness, Landing, Writer, hard_deadline};
-use crate::types::{DefaultHashBuilder, EntryOptions, NEVER, NoAuthority, Outcome};
+use crate::time::NEVER;
+use crate::types::{DefaultHashBuilder, EntryOptions, NoAuthority, Outcome};
 use std::borrow::Borrow;
 use std::fmt::{self, Debug};
 use std::hash::{BuildHasher, Hash};

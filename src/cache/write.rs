@@ -2,7 +2,8 @@
 
 use super::Cache;
 use crate::engine::Condition;
-use crate::types::{EntryOptions, Outcome, Timestamp};
+use crate::time::Timestamp;
+use crate::types::{EntryOptions, Outcome};
 use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;

@@ -2,12 +2,13 @@
 //!
 //! Whoever flips a latch queues the alarm on its own thread, and delivers it after its write.
 
-use super::ledger::AccountRef;
-use super::settings::General;
+use super::config::General;
+use super::quota::table::AccountRef;
 use super::{AlarmFn, Authority, Engine, Private, Writer};
 use crate::raw::contain;
 use crate::sync::{AtomicI64, AtomicU64, Relaxed, SeqCst};
-use crate::types::{Alarm, AlarmKind, Outcome, OverCeiling, Refusal, nanos};
+use crate::time::nanos;
+use crate::types::{Alarm, AlarmKind, Outcome, OverCeiling, Refusal};
 
 /// The log takes this many alarms of each kind in each window. The callback gets them all.
 const LOGGED_PER_WINDOW: u64 = 32;

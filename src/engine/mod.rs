@@ -6,36 +6,27 @@
 
 #![forbid(unsafe_code)]
 
-mod account;
 mod alarms;
-mod authorities;
 mod capacity;
-mod charge;
-mod commit;
-mod counters;
+mod config;
+mod eviction;
 mod expiry;
 mod flight;
-mod ledger;
 mod maintenance;
-mod policy;
-mod quotas;
-mod reserve;
+mod quota;
 mod segments;
-mod settings;
-mod steady;
-mod store;
-mod time;
+mod stats;
 #[cfg(rainbarrel_check)]
 mod validate;
-mod writer;
+mod write;
 
-pub(crate) use commit::Commit;
+pub(crate) use crate::time::TimeSource;
+pub(crate) use config::Settings;
 pub(crate) use expiry::{Freshness, hard_deadline};
 pub(crate) use flight::{Flight, Landing};
-pub(crate) use settings::Settings;
-pub(crate) use store::Condition;
-pub(crate) use time::Time;
-pub(crate) use writer::Writer;
+pub(crate) use write::commit::Commit;
+pub(crate) use write::insert::Condition;
+pub(crate) use write::txn::Writer;
 
 use crate::raw::{self, Map};
 use crate::sync::AtomicU64;
@@ -61,7 +52,7 @@ impl<K, V, A> raw::Schema for Entries<K, V, A> {
     type Value = V;
     type Attachment = Flight<K, V>;
     type Cause = RemovalCause;
-    type Shared = counters::Counters;
+    type Shared = stats::Counters;
     type Private = Private<A>;
 }
 
@@ -73,7 +64,7 @@ type Unlinked<'g, K, V, A> = raw::Unlinked<'g, Entries<K, V, A>>;
 
 /// One thread's own state in one cache. Nothing here is borrowed while user code runs.
 pub(crate) struct Private<A> {
-    policy: policy::Local,
+    policy: eviction::Local,
     /// Counts this thread's writes, to spread occasional work.
     writes: Cell<u32>,
     stamps: Cell<u32>,
@@ -84,7 +75,7 @@ pub(crate) struct Private<A> {
 impl<A> Default for Private<A> {
     fn default() -> Self {
         Self {
-            policy: policy::Local::default(),
+            policy: eviction::Local::default(),
             writes: Cell::new(0),
             stamps: Cell::new(0),
             undelivered: RefCell::default(),
@@ -103,17 +94,17 @@ pub(crate) struct Engine<K, V, A> {
     segments: segments::Segments,
     pub(crate) name: Option<Arc<str>>,
     pub(crate) capacity: capacity::Capacity,
-    pub(crate) policy: policy::Policy,
+    pub(crate) policy: eviction::Policy,
     pub(crate) lifetimes: expiry::Lifetimes<K, V>,
     expiry: expiry::Index,
     /// Whether nothing but `time_to_live` has a say in an entry's attributes.
     inserts_simply: bool,
-    time: Time,
+    time: TimeSource,
     /// Whether the clock is known to run at the pace of sleeps.
     pub(crate) has_default_clock: bool,
     weigher: Option<EntryFn<K, V, u32>>,
     listener: Option<Listener<K, V>>,
-    ledger: Option<Box<ledger::Ledger<K, V, A>>>,
+    ledger: Option<Box<quota::table::Ledger<K, V, A>>>,
     alarms: alarms::Alarms<A>,
     pub(crate) bell: Option<Bell>,
     /// How many loads are running. Their placeholders need buckets too.

@@ -1,8 +1,8 @@
 //! Recounts everything that the engine keeps track of. Only in checking builds.
 
 use super::capacity::is_evictable;
-use super::ledger::{AccountRef, Ledger};
-use super::quotas::ticket;
+use super::quota::self_eviction::ticket;
+use super::quota::table::{AccountRef, Ledger};
 use super::{Authority, Engine, Entry};
 use crate::raw::HashRange;
 use crate::sync::SeqCst;

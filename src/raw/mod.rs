@@ -15,48 +15,24 @@
 
 #![allow(unsafe_code)]
 
-mod backlog;
-mod barrier;
-mod bin;
-mod buckets;
-mod counter;
-mod depot;
-mod entry;
-mod epoch;
-mod garbage;
-mod guard;
-mod link;
-mod list;
-mod map;
-mod memory;
-mod node;
-mod pool;
-mod queue;
-mod retired;
-mod ring;
-mod search;
-mod seats;
-mod stack;
-mod swap;
-mod takeable;
-mod thread_id;
-mod tripwire;
-#[cfg(rainbarrel_check)]
-mod validate;
+mod alloc;
+mod reclaim;
+mod table;
+mod util;
 
-pub(crate) use backlog::ReclaimLimits;
-pub(crate) use counter::time_stamp;
-pub(crate) use entry::{Draft, Entry, Unlinked};
-pub(crate) use guard::{Guard, Outside};
-pub(crate) use list::{Put, Spot};
-pub(crate) use map::{HashRange, Map};
-pub(crate) use memory::{OnceBox, Versions, prefetch, prefetch_to_write, zeroed_slice};
-pub(crate) use node::Attributes;
-pub(crate) use queue::Queue;
-pub(crate) use stack::Stack;
-pub(crate) use swap::Swap;
-pub use takeable::Takeable;
-pub(crate) use thread_id::thread_token;
+pub(crate) use reclaim::backlog::ReclaimLimits;
+pub(crate) use reclaim::guard::{Guard, Outside};
+pub(crate) use reclaim::thread_id::thread_token;
+pub(crate) use table::entry::{Draft, Entry, Unlinked};
+pub(crate) use table::list::{Put, Spot};
+pub(crate) use table::map::{HashRange, Map};
+pub(crate) use table::node::Attributes;
+pub(crate) use util::atomic_arc::Swap;
+pub(crate) use util::memory::{OnceBox, Versions, prefetch, prefetch_to_write, zeroed_slice};
+pub(crate) use util::queue::Queue;
+pub(crate) use util::stack::Stack;
+pub use util::takeable::Takeable;
+pub(crate) use util::tsc::time_stamp;
 
 /// The types that one [`Map`] is made of.
 pub(crate) trait Schema: Sized {

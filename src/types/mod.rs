@@ -3,18 +3,14 @@
 #![forbid(unsafe_code)]
 
 mod alarm;
-mod clock;
 mod config_error;
 mod hasher;
 mod options;
 mod outcome;
 mod quota;
 mod stats;
-mod timestamp;
 
 pub use alarm::{Alarm, AlarmKind};
-pub(crate) use clock::Counter;
-pub use clock::{Clock, CoarseClock, ManualClock, MonotonicClock, SystemClock};
 pub use config_error::ConfigError;
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub(crate) use options::Lifetime;
@@ -22,5 +18,3 @@ pub use options::{EntryOptions, EvictionPolicy, Op};
 pub use outcome::{Outcome, Refusal, RemovalCause};
 pub use quota::{NoAuthority, OverCeiling, Quota, Usage};
 pub use stats::Stats;
-pub use timestamp::Timestamp;
-pub(crate) use timestamp::{NEVER, nanos};

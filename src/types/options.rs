@@ -1,4 +1,4 @@
-use super::{NEVER, Timestamp, nanos};
+use crate::time::{NEVER, Timestamp, nanos};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,11 @@
 //! The two parts of the core that loom replaces by stand-ins, compiled from the shipped source.
 
 #[allow(dead_code, reason = "only `Zeroed` is needed")]
-#[path = "../../src/raw/memory.rs"]
+#[path = "../../src/raw/util/memory.rs"]
 mod memory;
-#[path = "../../src/raw/queue.rs"]
+#[path = "../../src/raw/util/queue.rs"]
 mod queue;
-#[path = "../../src/raw/swap.rs"]
+#[path = "../../src/raw/util/atomic_arc.rs"]
 mod swap;
 
 use crate::support::{Census, Value};

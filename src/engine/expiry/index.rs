@@ -9,11 +9,11 @@
 #[cfg(rainbarrel_check)]
 mod validate;
 
-use super::tickets::{Ticket, Tickets};
+use super::timers::{Ticket, Tickets};
 use crate::engine::segments::Segments;
 use crate::raw::{HashRange, OnceBox, Swap, zeroed_slice};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
-use crate::types::NEVER;
+use crate::time::NEVER;
 use crossbeam_utils::CachePadded;
 use std::sync::Arc;
 

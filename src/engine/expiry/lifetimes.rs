@@ -6,7 +6,8 @@
 
 use crate::engine::{Entry, EntryFn};
 use crate::sync::{AtomicI64, SeqCst};
-use crate::types::{Lifetime, NEVER, Refusal, nanos};
+use crate::time::{NEVER, nanos};
+use crate::types::{Lifetime, Refusal};
 use std::time::Duration;
 
 /// A read extends the idle time only if that gains this part of it (about a millionth), so that

@@ -3,7 +3,7 @@
 mod index;
 mod lifetimes;
 mod reap;
-mod tickets;
+mod timers;
 
 pub(super) use index::Index;
 pub(super) use lifetimes::Lifetimes;

@@ -1,11 +1,12 @@
 //! Keeping the expiry index in step with the entries, and removing those that have expired.
 
 use super::index::CHUNK_BITS;
-use super::tickets::Ticket;
+use super::timers::Ticket;
 use crate::engine::{Authority, Engine, Entry, Writer};
 use crate::raw::{HashRange, contain};
 use crate::sync::{Acquire, Release, SeqCst};
-use crate::types::{NEVER, RemovalCause};
+use crate::time::NEVER;
+use crate::types::RemovalCause;
 use std::sync::Arc;
 
 /// Every so many writes scan one chunk, if one is due.

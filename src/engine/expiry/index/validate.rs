@@ -3,7 +3,7 @@
 use super::{CHUNK_BITS, Index, Segment, Ticket};
 use crate::engine::{Engine, Entry};
 use crate::sync::SeqCst;
-use crate::types::NEVER;
+use crate::time::NEVER;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 

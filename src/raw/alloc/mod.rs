@@ -1,0 +1,2 @@
+pub(super) mod depot;
+pub(super) mod pool;

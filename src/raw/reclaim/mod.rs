@@ -1,0 +1,10 @@
+pub(super) mod backlog;
+pub(super) mod barrier;
+pub(super) mod collect;
+pub(super) mod epoch;
+pub(super) mod guard;
+pub(super) mod limbo;
+pub(super) mod local;
+pub(super) mod retired;
+pub(super) mod ring;
+pub(super) mod thread_id;

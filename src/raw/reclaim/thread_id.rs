@@ -1,0 +1,153 @@
+//! Small numbers for threads, reused after a thread ends, that index each map's seats.
+
+use std::marker::PhantomData;
+
+/// A number that no other running thread has.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::raw) struct ThreadId(usize);
+
+impl ThreadId {
+    /// Finds no seat, which sends its thread to [`Lease::take`].
+    const NONE: Self = Self(usize::MAX);
+
+    #[inline]
+    pub(in crate::raw) fn number(self) -> usize {
+        self.0
+    }
+}
+
+/// Keeps the thread's id from being reused. Needed by guards that may outlive the thread's own
+/// claim: those kept in, or made by, the destructor of a thread-local.
+pub(in crate::raw) struct Lease(PhantomData<*mut ()>);
+
+pub(in crate::raw) use registry::current;
+
+/// A non-zero number that no other running thread has, if this one has used a map and is not ending.
+#[inline]
+pub(crate) fn thread_token() -> Option<u64> {
+    let id = current();
+    (id != ThreadId::NONE).then(|| id.0 as u64 + 1)
+}
+
+#[cfg(not(rainbarrel_loom))]
+mod registry {
+    use super::{Lease, PhantomData, ThreadId};
+    use std::cell::Cell;
+    use std::cmp::Reverse;
+    use std::collections::BinaryHeap;
+    use std::sync::{Mutex, PoisonError};
+
+    struct Numbers {
+        issued: usize,
+        returned: BinaryHeap<Reverse<usize>>,
+    }
+
+    /// Locked when a thread first uses any cache, and when it ends. That also orders a seat's
+    /// old owner before its next.
+    static NUMBERS: Mutex<Numbers> = Mutex::new(Numbers {
+        issued: 0,
+        returned: BinaryHeap::new(),
+    });
+
+    /// The lease that lasts until the thread ends.
+    struct Lifelong {
+        _lease: Lease,
+    }
+
+    impl Drop for Lifelong {
+        fn drop(&mut self) {
+            CURRENT.set(ThreadId::NONE);
+        }
+    }
+
+    thread_local! {
+        static CURRENT: Cell<ThreadId> = const { Cell::new(ThreadId::NONE) };
+        static NUMBER: Cell<usize> = const { Cell::new(0) };
+        static LEASES: Cell<usize> = const { Cell::new(0) };
+        static LIFELONG: Lifelong = {
+            let lease = count_lease();
+            CURRENT.set(ThreadId(NUMBER.get()));
+            Lifelong { _lease: lease }
+        };
+    }
+
+    /// The calling thread's id, valid until the caller returns, or one that finds no seat.
+    #[inline]
+    pub(in crate::raw) fn current() -> ThreadId {
+        CURRENT.get()
+    }
+
+    fn count_lease() -> Lease {
+        if LEASES.replace(LEASES.get() + 1) == 0 {
+            let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
+            let number = numbers.returned.pop().map_or(numbers.issued, |n| n.0);
+            numbers.issued = numbers.issued.max(number + 1);
+            NUMBER.set(number);
+        }
+        Lease(PhantomData)
+    }
+
+    impl Lease {
+        #[inline]
+        pub(in crate::raw) fn take() -> (Self, ThreadId) {
+            match current() {
+                ThreadId::NONE => Self::take_first(),
+                id => {
+                    LEASES.set(LEASES.get() + 1);
+                    (Lease(PhantomData), id)
+                }
+            }
+        }
+
+        #[cold]
+        fn take_first() -> (Self, ThreadId) {
+            // This fails once the thread is ending; every guard then takes a lease of its own.
+            let _ = LIFELONG.try_with(|_| ());
+            (count_lease(), ThreadId(NUMBER.get()))
+        }
+    }
+
+    impl Drop for Lease {
+        #[inline]
+        fn drop(&mut self) {
+            if LEASES.replace(LEASES.get() - 1) == 1 {
+                return_number();
+            }
+        }
+    }
+
+    #[cold]
+    fn return_number() {
+        let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
+        numbers.returned.push(Reverse(NUMBER.get()));
+    }
+}
+
+/// Under loom ids are never reused.
+#[cfg(rainbarrel_loom)]
+mod registry {
+    use super::{Lease, PhantomData, ThreadId};
+    use std::cell::Cell;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    loom::lazy_static! {
+        static ref ISSUED: AtomicUsize = AtomicUsize::new(0);
+    }
+    loom::thread_local! {
+        static CURRENT: Cell<ThreadId> = Cell::new(ThreadId::NONE);
+    }
+
+    pub(in crate::raw) fn current() -> ThreadId {
+        CURRENT.with(Cell::get)
+    }
+
+    impl Lease {
+        pub(in crate::raw) fn take() -> (Self, ThreadId) {
+            if current() == ThreadId::NONE {
+                let id = ThreadId(ISSUED.fetch_add(1, Relaxed));
+                CURRENT.with(|current| current.set(id));
+            }
+            (Lease(PhantomData), current())
+        }
+    }
+}
