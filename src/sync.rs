@@ -52,9 +52,9 @@ pub(crate) type Gauge = AtomicU64;
 
 /// A statistic that one thread adds to and any thread reads. It costs no locked instruction.
 #[derive(Default)]
-pub(crate) struct Tally(std::sync::atomic::AtomicU64);
+pub(crate) struct LocalCounter(std::sync::atomic::AtomicU64);
 
-impl Tally {
+impl LocalCounter {
     /// Only the owning thread may call this. `Relaxed`: a tally publishes nothing.
     #[inline]
     pub(crate) fn add(&self, amount: u64) {

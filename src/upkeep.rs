@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::raw::{Stack, contain};
+use crate::raw::{Stack, catch_and_log};
 use atomic_waker::AtomicWaker;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
@@ -38,47 +38,47 @@ const BETWEEN_PASSES: Duration = Duration::from_millis(5);
 /// # std::io::Result::Ok(())
 /// ```
 #[derive(Clone)]
-pub struct Upkeep(Arc<Demand>);
+pub struct Upkeep(Arc<ShutdownGuard>);
 
 /// Lives while anyone may still want the worker.
-struct Demand(Arc<Mailbox>);
+struct ShutdownGuard(Arc<Mailbox>);
 
-/// The flags are `SeqCst`: the worker clears `rung` before it looks, and others set it after.
+/// The flags are `SeqCst`: the worker clears `notified` before it looks, and others set it after.
 #[derive(Default)]
 struct Mailbox {
-    arrivals: Stack<(Weak<dyn Tended>, Arc<AtomicBool>)>,
-    rung: AtomicBool,
+    arrivals: Stack<(Weak<dyn Maintain>, Arc<AtomicBool>)>,
+    notified: AtomicBool,
     closed: AtomicBool,
     worker: AtomicWaker,
 }
 
 impl Mailbox {
-    fn ring(&self) {
-        self.rung.store(true, SeqCst);
+    fn notify(&self) {
+        self.notified.store(true, SeqCst);
         self.worker.wake();
     }
 }
 
-impl Drop for Demand {
+impl Drop for ShutdownGuard {
     fn drop(&mut self) {
         self.0.closed.store(true, SeqCst);
-        self.0.ring();
+        self.0.notify();
     }
 }
 
-pub(crate) trait Tended: Send + Sync {
+pub(crate) trait Maintain: Send + Sync {
     /// Does the work, and says how long until there is more, unless the cache is written to.
-    fn tend(&self) -> Option<Duration>;
+    fn maintain(&self) -> Option<Duration>;
 }
 
 /// A cache's way to ask for a pass.
-pub(crate) struct Bell {
+pub(crate) struct Notifier {
     upkeep: Upkeep,
     /// Set by the first write after a pass has begun.
     written: Arc<AtomicBool>,
 }
 
-impl Bell {
+impl Notifier {
     pub(crate) fn new(upkeep: Upkeep) -> Self {
         Self {
             upkeep,
@@ -90,40 +90,40 @@ impl Bell {
         &self.upkeep.0.0
     }
 
-    pub(crate) fn register(&self, cache: Weak<dyn Tended>) {
+    pub(crate) fn register(&self, cache: Weak<dyn Maintain>) {
         self.mailbox()
             .arrivals
             .push((cache, Arc::clone(&self.written)));
-        self.ring();
+        self.notify();
     }
 
     #[inline]
-    pub(crate) fn ring(&self) {
-        // Pairs with the fence in `Charge::run`: either that pass sees this write's garbage, or
+    pub(crate) fn notify(&self) {
+        // Pairs with the fence in `Registration::run`: either that pass sees this write's garbage, or
         // this sees that the pass has begun.
         fence(SeqCst);
         if !self.written.load(Relaxed) {
             self.written.store(true, SeqCst);
-            self.mailbox().ring();
+            self.mailbox().notify();
         }
     }
 }
 
-impl Drop for Bell {
+impl Drop for Notifier {
     /// The worker's weak handle keeps the cache's own allocation, so have it look.
     fn drop(&mut self) {
-        self.mailbox().ring();
+        self.mailbox().notify();
     }
 }
 
 /// A cache in the worker's care.
-struct Charge {
-    cache: Weak<dyn Tended>,
+struct Registration {
+    cache: Weak<dyn Maintain>,
     written: Arc<AtomicBool>,
     due: Option<Instant>,
 }
 
-impl Charge {
+impl Registration {
     fn run(&mut self) {
         let now = Instant::now();
         if self.written.load(SeqCst) {
@@ -134,8 +134,8 @@ impl Charge {
             fence(SeqCst);
             // After a panic in the clock, try again later.
             let mut wait = Some(AFTER_WRITE);
-            contain("upkeep", || {
-                wait = self.cache.upgrade().and_then(|cache| cache.tend())
+            catch_and_log("upkeep", || {
+                wait = self.cache.upgrade().and_then(|cache| cache.maintain())
             });
             self.due = wait.and_then(|wait| Instant::now().checked_add(wait.max(BETWEEN_PASSES)));
         }
@@ -144,40 +144,44 @@ impl Charge {
 
 struct Worker {
     mailbox: Arc<Mailbox>,
-    charges: Vec<Charge>,
+    registrations: Vec<Registration>,
 }
 
 impl Worker {
     fn new() -> (Upkeep, Self) {
         let mailbox = Arc::<Mailbox>::default();
         (
-            Upkeep(Arc::new(Demand(Arc::clone(&mailbox)))),
+            Upkeep(Arc::new(ShutdownGuard(Arc::clone(&mailbox)))),
             Self {
                 mailbox,
-                charges: Vec::new(),
+                registrations: Vec::new(),
             },
         )
     }
 
     /// Serves the caches that are due, and returns when the next one is.
     fn pass(&mut self) -> Option<Instant> {
-        self.mailbox.rung.store(false, SeqCst);
+        self.mailbox.notified.store(false, SeqCst);
         let arrivals = self.mailbox.arrivals.take_all().into_iter();
-        self.charges.extend(arrivals.map(|(cache, written)| Charge {
-            cache,
-            written,
-            due: None,
-        }));
-        self.charges
-            .retain(|charge| charge.cache.strong_count() > 0);
-        self.charges.iter_mut().for_each(Charge::run);
-        self.charges.iter().filter_map(|charge| charge.due).min()
+        self.registrations
+            .extend(arrivals.map(|(cache, written)| Registration {
+                cache,
+                written,
+                due: None,
+            }));
+        self.registrations
+            .retain(|registration| registration.cache.strong_count() > 0);
+        self.registrations.iter_mut().for_each(Registration::run);
+        self.registrations
+            .iter()
+            .filter_map(|registration| registration.due)
+            .min()
     }
 
-    /// Has `waker` woken by the next ring. Returns false if there has been one since the pass began.
+    /// Has `waker` woken by the next notification. Returns false if there has been one since the pass began.
     fn may_sleep(&self, waker: &Waker) -> bool {
         self.mailbox.worker.register(waker);
-        !self.mailbox.rung.load(SeqCst) && !self.is_finished()
+        !self.mailbox.notified.load(SeqCst) && !self.is_finished()
     }
 
     fn is_finished(&self) -> bool {
@@ -231,14 +235,14 @@ impl Upkeep {
                 let wait = worker
                     .pass()
                     .map(|due| due.saturating_duration_since(Instant::now()));
-                let rung =
+                let notified =
                     std::future::poll_fn(|context| match worker.may_sleep(context.waker()) {
                         true => Poll::Pending,
                         false => Poll::Ready(()),
                     });
                 match wait {
-                    Some(wait) => drop(tokio::time::timeout(wait, rung).await),
-                    None => rung.await,
+                    Some(wait) => drop(tokio::time::timeout(wait, notified).await),
+                    None => notified.await,
                 }
                 tokio::task::yield_now().await;
             }

@@ -8,13 +8,13 @@ use std::hash::{BuildHasher, Hash};
 
 const SIZE: usize = 32;
 
-pub(super) struct Batch<'k, Q: ?Sized> {
+pub(super) struct Prefetcher<'k, Q: ?Sized> {
     pub(super) len: usize,
     hashes: [u32; SIZE],
     keys: [Option<&'k Q>; SIZE],
 }
 
-impl<'k, Q: Hash + Eq + ?Sized> Batch<'k, Q> {
+impl<'k, Q: Hash + Eq + ?Sized> Prefetcher<'k, Q> {
     #[inline]
     pub(super) fn new() -> Self {
         Self {

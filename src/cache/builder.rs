@@ -271,8 +271,8 @@ where
             hasher,
             engine: self.settings.into_engine()?,
         });
-        if let Some(bell) = &inner.engine.bell {
-            bell.register(Arc::downgrade(&inner) as _);
+        if let Some(notifier) = &inner.engine.notifier {
+            notifier.register(Arc::downgrade(&inner) as _);
         }
         Ok(Cache { inner })
     }

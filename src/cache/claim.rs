@@ -1,7 +1,7 @@
 //! The right, and the duty, to load one key.
 
 use super::Cache;
-use crate::engine::{Authority, Condition, Flight, Landing};
+use crate::engine::{Authority, Condition, Flight, LoadResult};
 use crate::sync::Relaxed;
 use crate::types::{EntryOptions, Outcome};
 use std::hash::{BuildHasher, Hash};
@@ -35,20 +35,20 @@ impl<K: Hash + Eq, V, S: BuildHasher, A: Authority> Claim<K, V, S, A> {
         key: K,
         value: V,
         options: &EntryOptions,
-        shared: Landing<V>,
+        shared: LoadResult<V>,
     ) -> Outcome {
-        self.cache.engine().write(|writer| {
-            let outcome = writer.store(
+        self.cache.engine().write(|txn| {
+            let outcome = txn.store(
                 self.hash,
                 key,
                 value,
                 options,
                 Condition::HeldBy(&self.flight),
             );
-            writer.settle();
+            txn.settle();
             // Here, so that the waiters do not wait for this thread's listener as well.
             self.flight.land(shared);
-            writer.guard.shared().loads.add(1);
+            txn.guard.shared().loads.add(1);
             self.loaded = true;
             outcome
         })
@@ -60,10 +60,10 @@ impl<K, V, S, A: Authority> Drop for Claim<K, V, S, A> {
         let engine = self.cache.engine();
         engine.claims.fetch_sub(1, Relaxed);
         if !self.loaded {
-            self.flight.land(Landing::Abandoned);
-            engine.write(|writer| {
-                writer.unclaim(self.hash, &self.flight);
-                writer.guard.shared().load_failures.add(1);
+            self.flight.land(LoadResult::Abandoned);
+            engine.write(|txn| {
+                txn.unclaim(self.hash, &self.flight);
+                txn.guard.shared().load_failures.add(1);
             });
         }
     }

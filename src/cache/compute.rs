@@ -1,7 +1,7 @@
 //! Reading and changing a key in one step.
 
 use super::{Cache, EntryRef};
-use crate::engine::{Commit, Draft, Entry, Spot, Writer};
+use crate::engine::{Commit, Entry, OwnedNode, Position, WriteTxn};
 use crate::raw::Attributes;
 use crate::types::{EntryOptions, Op, Outcome, Refusal, RemovalCause};
 use std::fmt::Debug;
@@ -39,45 +39,41 @@ where
         mut decide: impl FnMut(Option<EntryRef<'_, K, V>>) -> Op<V>,
     ) -> Outcome {
         let hash = self.inner.hash(&key);
-        self.engine().write(|writer| {
+        self.engine().write(|txn| {
             loop {
-                let spot = writer.guard.locate(hash, |entry| *entry.key() == key);
-                let fresh = spot.entry().filter(|&entry| writer.is_fresh(entry));
+                let position = txn.guard.locate(hash, |entry| *entry.key() == key);
+                let fresh = position.entry().filter(|&entry| txn.is_fresh(entry));
                 let op = decide(fresh.and_then(|entry| EntryRef::new(entry, true)));
-                writer.forget_time();
+                txn.forget_time();
                 // A decision about an entry that has expired since must not bring it back.
-                if !matches!(op, Op::Keep) && fresh.is_some_and(|entry| !writer.is_fresh(entry)) {
+                if !matches!(op, Op::Keep) && fresh.is_some_and(|entry| !txn.is_fresh(entry)) {
                     continue;
                 }
                 let drafted = match (op, fresh) {
                     (Op::Keep, _) | (Op::Amend(_), None) => return Outcome::Unchanged,
-                    (Op::Remove, _) => match spot
+                    (Op::Remove, _) => match position
                         .entry()
-                        .map(|entry| writer.remove(entry, RemovalCause::Explicit))
+                        .map(|entry| txn.remove(entry, RemovalCause::Explicit))
                     {
                         Some(None) => continue,
                         Some(Some(true)) => return Outcome::Removed,
                         _ => return Outcome::Unchanged,
                     },
-                    (Op::Put(value), _) => {
-                        Self::draft(writer, hash, key, value, EntryOptions::new())
-                    }
-                    (Op::PutWith(value, options), _) => {
-                        Self::draft(writer, hash, key, value, options)
-                    }
-                    (Op::Amend(options), Some(entry)) => Self::redraft(writer, entry, key, options),
+                    (Op::Put(value), _) => Self::draft(txn, hash, key, value, EntryOptions::new()),
+                    (Op::PutWith(value, options), _) => Self::draft(txn, hash, key, value, options),
+                    (Op::Amend(options), Some(entry)) => Self::redraft(txn, entry, key, options),
                 };
-                let overtaken = || spot.entry().is_some_and(|entry| !entry.is_linked());
-                let commit = |draft| match spot.entry() {
-                    Some(_) => writer.commit(spot, draft, fresh.is_some()),
-                    None => Self::commit_while_absent(writer, spot, draft),
+                let overtaken = || position.entry().is_some_and(|entry| !entry.is_linked());
+                let commit = |draft| match position.entry() {
+                    Some(_) => txn.commit(position, draft, fresh.is_some()),
+                    None => Self::commit_while_absent(txn, position, draft),
                 };
                 key = match drafted.map(commit) {
                     Ok(Commit::Done(outcome)) => return outcome,
                     Ok(Commit::Retry(draft)) => draft.into_key(),
                     Ok(Commit::Refused(draft, _)) if overtaken() => draft.into_key(),
                     Ok(Commit::Refused(_, refusal)) | Err(refusal) => {
-                        return writer.refuse(refusal);
+                        return txn.refuse(refusal);
                     }
                 };
             }
@@ -87,16 +83,16 @@ where
     /// A change to a neighbour does not call for a new decision. If the decision made that change,
     /// there would be no end to them.
     fn commit_while_absent<'g>(
-        writer: &Writer<'g, K, V, A>,
-        mut spot: Spot<'g, K, V, A>,
-        mut draft: Draft<'g, K, V, A>,
+        txn: &WriteTxn<'g, K, V, A>,
+        mut position: Position<'g, K, V, A>,
+        mut draft: OwnedNode<'g, K, V, A>,
     ) -> Commit<'g, K, V, A> {
-        while spot.entry().is_none() {
-            draft = match writer.commit(spot, draft, false) {
+        while position.entry().is_none() {
+            draft = match txn.commit(position, draft, false) {
                 Commit::Retry(draft) => draft,
                 ended => return ended,
             };
-            spot = writer
+            position = txn
                 .guard
                 .locate(draft.hash(), |entry| entry.key() == draft.key());
         }
@@ -104,29 +100,28 @@ where
     }
 
     fn draft<'g>(
-        writer: &Writer<'g, K, V, A>,
+        txn: &WriteTxn<'g, K, V, A>,
         hash: u32,
         key: K,
         value: V,
         options: EntryOptions,
-    ) -> Result<Draft<'g, K, V, A>, Refusal> {
-        let attributes = writer.attributes(&key, &value, &options)?;
-        Ok(writer.guard.draft(hash, key, value, &attributes))
+    ) -> Result<OwnedNode<'g, K, V, A>, Refusal> {
+        let attributes = txn.attributes(&key, &value, &options)?;
+        Ok(txn.guard.draft(hash, key, value, &attributes))
     }
 
     fn redraft<'g>(
-        writer: &Writer<'g, K, V, A>,
+        txn: &WriteTxn<'g, K, V, A>,
         entry: Entry<'g, K, V, A>,
         key: K,
         options: EntryOptions,
-    ) -> Result<Draft<'g, K, V, A>, Refusal> {
+    ) -> Result<OwnedNode<'g, K, V, A>, Refusal> {
         let old = entry.attributes();
         let (deadline, limit) = match options.lifetime.zip(entry.value()) {
             Some((lifetime, value)) => {
-                writer
-                    .engine
+                txn.engine
                     .lifetimes
-                    .plan(&key, value, Some(lifetime), || writer.now())?
+                    .plan(&key, value, Some(lifetime), || txn.now())?
             }
             None => (old.deadline, old.limit),
         };
@@ -134,7 +129,7 @@ where
             options.weight.unwrap_or(old.weight),
             options.pinned.unwrap_or(old.pinned),
         );
-        Ok(writer.guard.redraft(
+        Ok(txn.guard.redraft(
             entry,
             key,
             &Attributes {

@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::claim::Claim;
-use crate::engine::{Authority, Flight, Landing};
+use crate::engine::{Authority, Flight, LoadResult};
 use crate::sync::thread;
 use crate::types::EntryOptions;
 use std::convert::Infallible;
@@ -43,12 +43,12 @@ fn block_on<T>(future: impl Future<Output = T>) -> T {
 
 /// What a waiter makes of a landing. `None` sends it to load for itself.
 fn shared_result<V: Clone, E: Send + Sync + 'static>(
-    landing: &Landing<V>,
+    landing: &LoadResult<V>,
 ) -> Option<Result<V, Arc<E>>> {
     match landing {
-        Landing::Value(value) => Some(Ok(value.clone())),
-        Landing::Error(error) => Arc::clone(error).downcast().ok().map(Err),
-        Landing::RetryAt(_) | Landing::Abandoned => None,
+        LoadResult::Value(value) => Some(Ok(value.clone())),
+        LoadResult::Error(error) => Arc::clone(error).downcast().ok().map(Err),
+        LoadResult::RetryAt(_) | LoadResult::Abandoned => None,
     }
 }
 
@@ -220,11 +220,11 @@ where
 
     fn take_turn(&self, key: &K) -> Turn<K, V, S, A> {
         let hash = self.inner.hash(key);
-        let turn = self.engine().write(|writer| {
+        let turn = self.engine().write(|txn| {
             loop {
-                let spot = writer.guard.locate(hash, |entry| entry.key() == key);
-                if let Some(entry) = spot.entry() {
-                    if let Some(value) = entry.value().filter(|_| writer.is_fresh(entry)) {
+                let position = txn.guard.locate(hash, |entry| entry.key() == key);
+                if let Some(entry) = position.entry() {
+                    if let Some(value) = entry.value().filter(|_| txn.is_fresh(entry)) {
                         return Turn::Hit(value.clone());
                     }
                     let is_loading = |flight: &Arc<Flight<K, V>>| flight.is_worth_waiting_for();
@@ -234,11 +234,12 @@ where
                 }
                 let flight = Flight::new(
                     false,
-                    spot.entry()
+                    position
+                        .entry()
                         .and_then(|entry| entry.value())
                         .map(|_| key.clone()),
                 );
-                if !writer.may_claim() || writer.claim(spot, hash, key.clone(), &flight) {
+                if !txn.may_claim() || txn.claim(position, hash, key.clone(), &flight) {
                     return Turn::Load(Claim::new(self, hash, flight));
                 }
             }
@@ -261,13 +262,20 @@ where
             Ok((value, options)) => {
                 // `Clone` and the weigher can no more wait for this load than the loader can.
                 Arc::clone(&claim.flight).run(|| {
-                    claim.complete(key, value.clone(), &options, Landing::Value(value.clone()))
+                    claim.complete(
+                        key,
+                        value.clone(),
+                        &options,
+                        LoadResult::Value(value.clone()),
+                    )
                 });
                 Ok(value)
             }
             Err(error) => {
                 let error = Arc::new(error);
-                claim.flight.land(Landing::Error(Arc::clone(&error) as _));
+                claim
+                    .flight
+                    .land(LoadResult::Error(Arc::clone(&error) as _));
                 Err(error)
             }
         }

@@ -28,7 +28,7 @@ pub use view::View;
 use crate::engine::{Engine, spread};
 use crate::time::Timestamp;
 use crate::types::{DefaultHashBuilder, NoAuthority, Stats};
-use crate::upkeep::Tended;
+use crate::upkeep::Maintain;
 use std::fmt::{self, Debug};
 use std::hash::{BuildHasher, Hash};
 use std::sync::{Arc, Weak};
@@ -224,14 +224,14 @@ impl<K, V, S, A: crate::engine::Authority> Inner<K, V, S, A> {
     }
 }
 
-impl<K, V, S, A> Tended for Inner<K, V, S, A>
+impl<K, V, S, A> Maintain for Inner<K, V, S, A>
 where
     K: Send + Sync,
     V: Send + Sync,
     S: Send + Sync,
     A: crate::engine::Authority,
 {
-    fn tend(&self) -> Option<Duration> {
+    fn maintain(&self) -> Option<Duration> {
         /// How long to sleep at most when something can change without a write.
         const LOOK_AGAIN: Duration = Duration::from_millis(250);
         let engine = &self.engine;

@@ -1,6 +1,6 @@
 //! Lookups.
 
-use super::batch::Batch;
+use super::batch::Prefetcher;
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
 use crate::sync::SeqCst;
@@ -230,7 +230,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
     {
         let mut keys = keys.into_iter().fuse();
         let mut values = Vec::with_capacity(keys.size_hint().0);
-        let (guard, mut batch) = (self.engine().map.enter(), Batch::new());
+        let (guard, mut batch) = (self.engine().map.enter(), Prefetcher::new());
         while batch.refill(&self.inner, &guard, &mut keys) {
             values.extend(
                 (0..batch.len).map(|index| batch.lookup(&self.inner, &guard, index).cloned()),

@@ -2,7 +2,7 @@
 
 use super::read::find;
 use super::{Cache, EntryRef};
-use crate::engine::{Entry, Freshness, Writer};
+use crate::engine::{Entry, Freshness, WriteTxn};
 use crate::types::RemovalCause;
 use std::borrow::Borrow;
 use std::collections::HashSet;
@@ -12,17 +12,11 @@ use std::hash::{BuildHasher, Hash};
 /// Whether `entry` is to go. One that cannot be served any more goes unasked, unless that would
 /// end a load.
 fn judge<'g, K, V, A>(
-    writer: &Writer<'g, K, V, A>,
+    txn: &WriteTxn<'g, K, V, A>,
     entry: Entry<'g, K, V, A>,
     condition: impl FnOnce(&K, &V) -> bool,
 ) -> bool {
-    let is_gone = || {
-        writer
-            .engine
-            .lifetimes
-            .freshness(entry, || writer.now(), false)
-            == Freshness::Gone
-    };
+    let is_gone = || txn.engine.lifetimes.freshness(entry, || txn.now(), false) == Freshness::Gone;
     entry.value().is_some_and(|value| {
         (is_gone() && entry.attachment().is_none()) || condition(entry.key(), value)
     })
@@ -74,7 +68,7 @@ where
     {
         self.remove_when(
             key,
-            |writer, entry| judge(writer, entry, &mut condition),
+            |txn, entry| judge(txn, entry, &mut condition),
             |_, value| value.clone(),
         )
     }
@@ -82,7 +76,7 @@ where
     fn remove_when<Q, R>(
         &self,
         key: &Q,
-        mut doomed: impl for<'g> FnMut(&Writer<'g, K, V, A>, Entry<'g, K, V, A>) -> bool,
+        mut doomed: impl for<'g> FnMut(&WriteTxn<'g, K, V, A>, Entry<'g, K, V, A>) -> bool,
         read: impl FnOnce(&K, &V) -> R,
     ) -> Option<R>
     where
@@ -90,11 +84,11 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let hash = self.inner.hash(key);
-        self.engine().write(|writer| {
+        self.engine().write(|txn| {
             loop {
-                let entry = find(writer.guard, hash, key).filter(|&entry| doomed(writer, entry))?;
-                writer.forget_time();
-                if let Some(was_fresh) = writer.remove(entry, RemovalCause::Explicit) {
+                let entry = find(txn.guard, hash, key).filter(|&entry| doomed(txn, entry))?;
+                txn.forget_time();
+                if let Some(was_fresh) = txn.remove(entry, RemovalCause::Explicit) {
                     return entry
                         .value()
                         .filter(|_| was_fresh)
@@ -114,7 +108,7 @@ where
     /// about a key that is overwritten meanwhile. Running loads are not affected.
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         self.engine()
-            .remove_where(|writer, entry| judge(writer, entry, |key, value| !keep(key, value)));
+            .remove_where(|txn, entry| judge(txn, entry, |key, value| !keep(key, value)));
     }
 
     /// Moves the CLOCK hand, offering `choose` the unpinned entries that eviction would take, one
@@ -126,10 +120,10 @@ where
         &self,
         mut choose: impl FnMut(EntryRef<'_, K, V>) -> Option<R>,
     ) -> Option<R> {
-        self.engine().write(|writer| {
+        self.engine().write(|txn| {
             let mut declined = HashSet::new();
             loop {
-                let entry = writer.next_cold(|entry| declined.contains(&entry.address()))?;
+                let entry = txn.next_cold(|entry| declined.contains(&entry.address()))?;
                 if let Some(chosen) = self.inner.describe(entry).and_then(&mut choose) {
                     return Some(chosen);
                 }

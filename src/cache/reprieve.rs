@@ -31,9 +31,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         let guard = self.engine().map.enter();
         // `Relaxed`: the count is a hint, and a race can only lose one.
         if let Some(entry) = find(&guard, self.inner.hash(key), key)
-            && entry.uses().load(Relaxed) == 0
+            && entry.freq().load(Relaxed) == 0
         {
-            entry.uses().store(1, Relaxed);
+            entry.freq().store(1, Relaxed);
         }
     }
 }

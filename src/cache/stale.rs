@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::claim::Claim;
-use crate::engine::{Entry, Flight, Freshness, Landing, Writer, hard_deadline};
+use crate::engine::{Entry, Flight, Freshness, LoadResult, WriteTxn, hard_deadline};
 use crate::time::NEVER;
 use crate::types::{DefaultHashBuilder, EntryOptions, NoAuthority, Outcome};
 use std::borrow::Borrow;
@@ -35,18 +35,18 @@ where
 }
 
 fn is_due_for_refresh<'g, K, V, A>(
-    writer: &Writer<'g, K, V, A>,
+    txn: &WriteTxn<'g, K, V, A>,
     entry: Entry<'g, K, V, A>,
     is_stale: bool,
 ) -> bool {
-    let (deadline, ahead) = (hard_deadline(entry), writer.engine.lifetimes.refresh_ahead);
-    let is_due = is_stale || (ahead > 0 && deadline != NEVER && writer.now() >= deadline - ahead);
+    let (deadline, ahead) = (hard_deadline(entry), txn.engine.lifetimes.refresh_ahead);
+    let is_due = is_stale || (ahead > 0 && deadline != NEVER && txn.now() >= deadline - ahead);
     is_due
         && entry
             .attachment()
             .is_none_or(|flight| match flight.landing() {
                 None => false,
-                Some(Landing::RetryAt(time)) => writer.now() >= *time,
+                Some(LoadResult::RetryAt(time)) => txn.now() >= *time,
                 Some(_) => true,
             })
 }
@@ -89,29 +89,28 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let (engine, hash) = (self.engine(), self.inner.hash(key));
-        engine.write(|writer| {
+        engine.write(|txn| {
             loop {
-                let spot = writer
-                    .guard
-                    .locate(hash, |entry| entry.key().borrow() == key);
-                writer.forget_time();
-                let freshness = |entry| engine.lifetimes.freshness(entry, || writer.now(), true);
-                let (entry, is_stale) = match spot.entry().map(|entry| (entry, freshness(entry))) {
-                    Some((entry, Freshness::Fresh)) => (entry, false),
-                    Some((entry, _)) if !entry.is_linked() => continue,
-                    Some((entry, Freshness::Stale)) => (entry, true),
-                    _ => {
-                        writer.guard.shared().misses.add(1);
-                        return None;
-                    }
-                };
+                let position = txn.guard.locate(hash, |entry| entry.key().borrow() == key);
+                txn.forget_time();
+                let freshness = |entry| engine.lifetimes.freshness(entry, || txn.now(), true);
+                let (entry, is_stale) =
+                    match position.entry().map(|entry| (entry, freshness(entry))) {
+                        Some((entry, Freshness::Fresh)) => (entry, false),
+                        Some((entry, _)) if !entry.is_linked() => continue,
+                        Some((entry, Freshness::Stale)) => (entry, true),
+                        _ => {
+                            txn.guard.shared().misses.add(1);
+                            return None;
+                        }
+                    };
                 let value = entry.value()?.clone();
                 engine.policy.touch(entry);
                 let mut refresh = None;
-                if is_due_for_refresh(writer, entry, is_stale) && writer.may_claim() {
+                if is_due_for_refresh(txn, entry, is_stale) && txn.may_claim() {
                     let key = entry.key().clone();
                     let flight = Flight::new(true, Some(key.clone()));
-                    if !writer.claim(spot, hash, key.clone(), &flight) {
+                    if !txn.claim(position, hash, key.clone(), &flight) {
                         continue;
                     }
                     refresh = Some(Refresh {
@@ -119,7 +118,7 @@ where
                         key,
                     });
                 }
-                writer.guard.shared().hits.add(1);
+                txn.guard.shared().hits.add(1);
                 return Some(Served {
                     value,
                     is_stale,
@@ -150,7 +149,7 @@ where
     /// [`complete`](Self::complete), with options.
     pub fn complete_with(self, value: V, options: EntryOptions) -> Outcome {
         self.claim
-            .complete(self.key, value, &options, Landing::Abandoned)
+            .complete(self.key, value, &options, LoadResult::Abandoned)
     }
 
     /// Keeps the old value. Another caller is told to refresh it after
@@ -158,7 +157,7 @@ where
     pub fn fail(self) {
         let engine = self.claim.cache.engine();
         let retry_at = engine.now().saturating_add(engine.lifetimes.retry_delay);
-        self.claim.flight.land(Landing::RetryAt(retry_at));
+        self.claim.flight.land(LoadResult::RetryAt(retry_at));
     }
 }
 

@@ -1,4 +1,4 @@
-use super::batch::Batch;
+use super::batch::Prefetcher;
 use super::read::{Access, find};
 use super::{Cache, EntryRef, Inner};
 use crate::engine::{Entry, Guard};
@@ -141,7 +141,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'k,
     {
-        let (mut keys, mut batch, mut next) = (keys.into_iter().fuse(), Batch::new(), 0);
+        let (mut keys, mut batch, mut next) = (keys.into_iter().fuse(), Prefetcher::new(), 0);
         std::iter::from_fn(move || {
             if next == batch.len {
                 next = 0;

@@ -60,6 +60,6 @@ where
     pub fn insert_if_absent_with(&self, key: K, value: V, options: EntryOptions) -> Outcome {
         let hash = self.inner.hash(&key);
         self.engine()
-            .write(|writer| writer.store(hash, key, value, &options, Condition::Absent))
+            .write(|txn| txn.store(hash, key, value, &options, Condition::Absent))
     }
 }

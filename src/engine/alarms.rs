@@ -2,10 +2,10 @@
 //!
 //! Whoever flips a latch queues the alarm on its own thread, and delivers it after its write.
 
-use super::config::General;
+use super::config::BaseConfig;
 use super::quota::table::AccountRef;
-use super::{AlarmFn, Authority, Engine, Private, Writer};
-use crate::raw::contain;
+use super::{AlarmFn, Authority, Engine, Private, WriteTxn};
+use crate::raw::catch_and_log;
 use crate::sync::{AtomicI64, AtomicU64, Relaxed, SeqCst};
 use crate::time::nanos;
 use crate::types::{Alarm, AlarmKind, Outcome, OverCeiling, Refusal};
@@ -62,7 +62,7 @@ pub(super) struct Alarms<A> {
 }
 
 impl<A> Alarms<A> {
-    pub(super) fn new<K, V>(settings: &General<K, V>, callback: Option<AlarmFn<A>>) -> Self {
+    pub(super) fn new<K, V>(settings: &BaseConfig<K, V>, callback: Option<AlarmFn<A>>) -> Self {
         let always = settings.fullness.is_some() || settings.upkeep.is_some();
         Self {
             attention: AtomicI64::new(always.into()),
@@ -109,7 +109,7 @@ impl<A> Alarms<A> {
             return false;
         };
         // Cloning an authority is user code, and this may run in the middle of a write.
-        contain("an authority's Clone", || {
+        catch_and_log("an authority's Clone", || {
             let (kind, level, limit) = describe();
             private.undelivered.borrow_mut().push_back(Alarm {
                 kind,
@@ -139,7 +139,7 @@ impl<A> Alarms<A> {
     }
 }
 
-impl<K, V, A: Authority> Writer<'_, K, V, A> {
+impl<K, V, A: Authority> WriteTxn<'_, K, V, A> {
     fn flip(
         &self,
         latch: &Latch,
@@ -330,8 +330,8 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         }
         let next = || private.undelivered.borrow_mut().pop_front();
         while let Some(alarm) = next() {
-            contain("logging an alarm", || self.log(&alarm));
-            contain("the alarm callback", move || {
+            catch_and_log("logging an alarm", || self.log(&alarm));
+            catch_and_log("the alarm callback", move || {
                 self.alarms
                     .callback
                     .iter()

@@ -5,7 +5,7 @@
 //! to evict posts its debt, which puts the shared count over the limit, and every insert that
 //! sees that helps to trim it.
 
-use super::{Authority, Engine, Entry, Writer};
+use super::{Authority, Engine, Entry, WriteTxn};
 use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, SeqCst};
 use crate::types::{Refusal, RemovalCause};
 use crossbeam_utils::CachePadded;
@@ -167,7 +167,7 @@ pub(super) struct Victims<'g, K, V, A> {
     pub(super) respect_floors: bool,
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// Makes room for `new`, which is linked. Returns a refusal if `new` itself had to go.
     #[inline]
     pub(super) fn pay_for(&self, new: Entry<'g, K, V, A>) -> Option<Refusal> {
@@ -298,7 +298,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
 
 #[inline]
 pub(super) fn is_evictable<K, V, A>(entry: Entry<'_, K, V, A>) -> bool {
-    !entry.is_pinned() && !entry.is_vacant() && entry.weight() != 0
+    !entry.is_pinned() && !entry.is_placeholder() && entry.weight() != 0
 }
 
 /// Counts a call as shrinking the cache, also through a panic of the clock.
@@ -323,13 +323,13 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 
     fn trim(&self) {
         for respect_floors in [true, false] {
-            let trim_a_batch = |writer: &Writer<'_, K, V, A>| {
-                let respect_floors = respect_floors && writer.floors_in_use();
+            let trim_a_batch = |txn: &WriteTxn<'_, K, V, A>| {
+                let respect_floors = respect_floors && txn.floors_in_use();
                 let victims = Victims {
                     sparing: None,
                     respect_floors,
                 };
-                (0..REMOVALS_PER_GUARD).all(|_| writer.trim_once(&victims))
+                (0..REMOVALS_PER_GUARD).all(|_| txn.trim_once(&victims))
             };
             while self.write(trim_a_batch) {}
         }

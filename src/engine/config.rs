@@ -4,14 +4,14 @@ use super::alarms::Alarms;
 use super::capacity::{Capacity, UNBOUNDED};
 use super::eviction::Policy;
 use super::expiry::{Index, Lifetimes};
-use super::quota::table::Ledger;
+use super::quota::table::QuotaTable;
 use super::segments::Segments;
 use super::{AlarmFn, Authority, Engine, EntryFn, Listener, TimeSource};
 use crate::raw::{Map, ReclaimLimits};
 use crate::sync::{CHECKING, cores};
 use crate::time::{MonotonicClock, NEVER, nanos};
 use crate::types::{ConfigError, EvictionPolicy, Quota};
-use crate::upkeep::{Bell, Upkeep};
+use crate::upkeep::{Notifier, Upkeep};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,14 +20,14 @@ const MAX_SEGMENTS: usize = 1024;
 const DEFAULT_BACKLOG: u64 = 1 << 24;
 
 pub(crate) struct Settings<K, V, A> {
-    pub(crate) general: General<K, V>,
+    pub(crate) general: BaseConfig<K, V>,
     pub(crate) authority: Option<EntryFn<K, V, A>>,
     pub(crate) overrides: Vec<(A, Quota)>,
     pub(crate) on_alarm: Option<AlarmFn<A>>,
 }
 
 /// The settings that do not depend on the authority type.
-pub(crate) struct General<K, V> {
+pub(crate) struct BaseConfig<K, V> {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) max_capacity: Option<u64>,
     pub(crate) policy: EvictionPolicy,
@@ -54,7 +54,7 @@ pub(crate) struct General<K, V> {
 
 impl<K, V, A> Default for Settings<K, V, A> {
     fn default() -> Self {
-        let general = General {
+        let general = BaseConfig {
             name: None,
             max_capacity: None,
             policy: EvictionPolicy::default(),
@@ -86,7 +86,7 @@ impl<K, V, A> Default for Settings<K, V, A> {
     }
 }
 
-impl<K, V> General<K, V> {
+impl<K, V> BaseConfig<K, V> {
     fn capacity(&self) -> u64 {
         self.max_capacity.unwrap_or(UNBOUNDED).min(UNBOUNDED)
     }
@@ -231,8 +231,8 @@ impl<K, V, A: Authority> Settings<K, V, A> {
             weigher: general.weigher,
             listener: general.listener,
             ledger: authority
-                .map(|authority| Box::new(Ledger::new(authority, default_quota, limits))),
-            bell: general.upkeep.map(Bell::new),
+                .map(|authority| Box::new(QuotaTable::new(authority, default_quota, limits))),
+            notifier: general.upkeep.map(Notifier::new),
             claims: Default::default(),
             name: general.name,
         };

@@ -3,8 +3,8 @@
 //! The claim is part of the key's entry, so any write to the key ends it in the same swap, and
 //! the load's result is then not stored. A key with no value gets a placeholder to carry it.
 
-use super::{Authority, Entry, Freshness, Spot, Unlinked, Writer};
-use crate::raw::{OnceBox, Stack, Takeable, contain, thread_token};
+use super::{Authority, Entry, Freshness, Position, Unlinked, WriteTxn};
+use crate::raw::{OnceBox, Stack, Takeable, catch_and_log, thread_token};
 use crate::sync::{AtomicU64, AtomicWaker, Relaxed, SeqCst, fence};
 use crate::types::RemovalCause;
 use std::any::Any;
@@ -15,7 +15,7 @@ use std::task::Poll;
 const QUITS_PER_PRUNING: u64 = 64;
 
 /// How a load ended.
-pub(crate) enum Landing<V> {
+pub(crate) enum LoadResult<V> {
     Value(V),
     Error(Arc<dyn Any + Send + Sync>),
     /// A refresh failed, and the next should not start before this time.
@@ -28,7 +28,7 @@ pub(crate) struct Flight<K, V> {
     is_refresh: bool,
     /// For a placeholder, should the value that carries the claim be evicted or reaped.
     spare_key: Option<Takeable<K>>,
-    landing: OnceBox<Landing<V>>,
+    landing: OnceBox<LoadResult<V>>,
     waiters: Stack<Arc<AtomicWaker>>,
     /// `Relaxed`: it only spaces out the work.
     quits_until_pruning: AtomicU64,
@@ -90,12 +90,12 @@ impl<K, V> Flight<K, V> {
             .is_some_and(|attached| Arc::ptr_eq(&attached, this))
     }
 
-    pub(crate) fn landing(&self) -> Option<&Landing<V>> {
+    pub(crate) fn landing(&self) -> Option<&LoadResult<V>> {
         self.landing.get()
     }
 
     /// Ends the flight, unless it has ended, and wakes those who wait.
-    pub(crate) fn land(&self, landing: Landing<V>) {
+    pub(crate) fn land(&self, landing: LoadResult<V>) {
         self.landing.get_or_init(|| landing);
         self.wake_waiters();
     }
@@ -120,7 +120,7 @@ impl<K, V> Flight<K, V> {
     fn wake_waiters(&self) {
         // A waiter that joins after this sees the landing: the stack orders the two.
         for waiter in self.waiters.take_all().into_iter().rev() {
-            contain("a waker", || waiter.wake());
+            catch_and_log("a waker", || waiter.wake());
         }
     }
 
@@ -130,7 +130,7 @@ impl<K, V> Flight<K, V> {
         loader()
     }
 
-    pub(crate) async fn wait(&self) -> &Landing<V> {
+    pub(crate) async fn wait(&self) -> &LoadResult<V> {
         let waiter = Waiter(Arc::default(), self);
         self.waiters.push(Arc::clone(&waiter.0));
         std::future::poll_fn(|context| {
@@ -145,16 +145,16 @@ impl<K, V> Flight<K, V> {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// Claims make garbage too, so none is made while the backlog is at its bound.
     pub(crate) fn may_claim(&self) -> bool {
         !self.backlog_is_stuck()
     }
 
-    /// Gives `flight` the claim on the key at `spot`. Returns false if the spot is out of date.
+    /// Gives `flight` the claim on the key at `position`. Returns false if the position is out of date.
     pub(crate) fn claim(
         &self,
-        spot: Spot<'g, K, V, A>,
+        position: Position<'g, K, V, A>,
         hash: u32,
         key: K,
         flight: &Arc<Flight<K, V>>,
@@ -162,7 +162,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let servable = |&entry: &Entry<'g, K, V, A>| {
             self.engine.lifetimes.freshness(entry, || self.now(), false) != Freshness::Gone
         };
-        let kept = spot.entry().filter(servable);
+        let kept = position.entry().filter(servable);
         let draft = match kept {
             Some(entry) => {
                 self.guard
@@ -170,7 +170,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             }
             None => self.guard.draft_vacant(hash, key, Arc::clone(flight)),
         };
-        let Ok(put) = spot.put(draft) else {
+        let Ok(put) = position.put(draft) else {
             return false;
         };
         if let Some(old) = put.old {
@@ -205,11 +205,11 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let Some(key) = spare_key.and_then(Takeable::take) else {
             return self.guard.remove(entry);
         };
-        let spot = self.guard.locate(entry.hash(), |other| other == entry);
+        let position = self.guard.locate(entry.hash(), |other| other == entry);
         let draft = self
             .guard
             .draft_vacant(entry.hash(), key, Arc::clone(flight));
-        let put = spot.entry().and_then(|_| spot.put(draft).ok())?;
+        let put = position.entry().and_then(|_| position.put(draft).ok())?;
         // A flight that has just failed may have looked for its placeholder too early. This fence
         // pairs with the one in `unclaim`.
         fence(SeqCst);
@@ -223,10 +223,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     pub(crate) fn unclaim(&self, hash: u32, flight: &Arc<Flight<K, V>>) {
         // Orders the landing before the search, for `leave_placeholder`.
         fence(SeqCst);
-        let spot = self.guard.locate(hash, |entry| {
-            entry.is_vacant() && Flight::holds(flight, entry)
+        let position = self.guard.locate(hash, |entry| {
+            entry.is_placeholder() && Flight::holds(flight, entry)
         });
-        if let Some(placeholder) = spot.remove() {
+        if let Some(placeholder) = position.remove() {
             placeholder.retire();
         }
     }

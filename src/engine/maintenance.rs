@@ -1,6 +1,6 @@
 //! Work over the whole cache, done in small pieces so that no guard is held for long.
 
-use super::{Authority, Engine, Entry, Writer};
+use super::{Authority, Engine, Entry, WriteTxn};
 use crate::raw::HashRange;
 use crate::types::RemovalCause;
 
@@ -23,12 +23,12 @@ impl<K, V, A> Engine<K, V, A> {
 }
 
 impl<K, V, A: Authority> Engine<K, V, A> {
-    pub(super) fn for_each_range(&self, mut work: impl FnMut(&Writer<'_, K, V, A>, HashRange)) {
+    pub(super) fn for_each_range(&self, mut work: impl FnMut(&WriteTxn<'_, K, V, A>, HashRange)) {
         for range in
             std::iter::successors(self.next_range(None), |&range| self.next_range(Some(range)))
         {
             self.map.prefetch_range(range);
-            self.write(|writer| work(writer, range));
+            self.write(|txn| work(txn, range));
         }
     }
 
@@ -36,22 +36,22 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     /// One that is replaced in between is judged again.
     pub(crate) fn remove_where(
         &self,
-        mut doomed: impl for<'g> FnMut(&Writer<'g, K, V, A>, Entry<'g, K, V, A>) -> bool,
+        mut doomed: impl for<'g> FnMut(&WriteTxn<'g, K, V, A>, Entry<'g, K, V, A>) -> bool,
     ) -> u64
     where
         K: Eq,
     {
         let mut removed = 0;
-        self.for_each_range(|writer, range| {
-            for first in writer.guard.walk(range) {
+        self.for_each_range(|txn, range| {
+            for first in txn.guard.walk(range) {
                 let mut present = Some(first);
-                while let Some(entry) = present.filter(|&entry| doomed(writer, entry)) {
-                    present = match writer.remove(entry, RemovalCause::Explicit) {
+                while let Some(entry) = present.filter(|&entry| doomed(txn, entry)) {
+                    present = match txn.remove(entry, RemovalCause::Explicit) {
                         Some(fresh) => {
                             removed += u64::from(fresh);
                             None
                         }
-                        None => writer
+                        None => txn
                             .guard
                             .find(entry.hash(), |other| other.key() == entry.key()),
                     };
@@ -64,8 +64,8 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     /// Reaps what has expired and frees what has been removed.
     pub(crate) fn run_pending_tasks(&self, ring: bool) {
         let started = self.expiry.is_in_use().then(|| self.now());
-        let reap_a_batch = |writer: &Writer<'_, K, V, A>| {
-            started.is_some_and(|now| (0..TICKETS_PER_GUARD).all(|_| writer.reap_ticket(now)))
+        let reap_a_batch = |txn: &WriteTxn<'_, K, V, A>| {
+            started.is_some_and(|now| (0..TICKETS_PER_GUARD).all(|_| txn.reap_timer(now)))
         };
         while self.write_as(ring, reap_a_batch) {}
         let outside = self.map.enter().leave();
@@ -83,7 +83,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     /// When `run_pending_tasks` next has an entry to reap.
     pub(crate) fn next_deadline(&self, ring: bool) -> Option<i64> {
         loop {
-            if let Some(deadline) = self.write_as(ring, |writer| writer.confirm_next_deadline()) {
+            if let Some(deadline) = self.write_as(ring, |txn| txn.confirm_next_deadline()) {
                 return deadline;
             }
         }

@@ -23,15 +23,15 @@ mod write;
 pub(crate) use crate::time::TimeSource;
 pub(crate) use config::Settings;
 pub(crate) use expiry::{Freshness, hard_deadline};
-pub(crate) use flight::{Flight, Landing};
+pub(crate) use flight::{Flight, LoadResult};
 pub(crate) use write::commit::Commit;
 pub(crate) use write::insert::Condition;
-pub(crate) use write::txn::Writer;
+pub(crate) use write::txn::WriteTxn;
 
 use crate::raw::{self, Map};
 use crate::sync::AtomicU64;
 use crate::types::{Alarm, RemovalCause};
-use crate::upkeep::Bell;
+use crate::upkeep::Notifier;
 use crossbeam_utils::CachePadded;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -47,7 +47,7 @@ impl<A: Hash + Eq + Clone + Debug + Send + Sync + 'static> Authority for A {}
 
 pub(crate) struct Entries<K, V, A>(PhantomData<(K, V, A)>);
 
-impl<K, V, A> raw::Schema for Entries<K, V, A> {
+impl<K, V, A> raw::MapTypes for Entries<K, V, A> {
     type Key = K;
     type Value = V;
     type Attachment = Flight<K, V>;
@@ -58,8 +58,8 @@ impl<K, V, A> raw::Schema for Entries<K, V, A> {
 
 pub(crate) type Guard<'m, K, V, A> = raw::Guard<'m, Entries<K, V, A>>;
 pub(crate) type Entry<'g, K, V, A> = raw::Entry<'g, Entries<K, V, A>>;
-pub(crate) type Draft<'g, K, V, A> = raw::Draft<'g, Entries<K, V, A>>;
-pub(crate) type Spot<'g, K, V, A> = raw::Spot<'g, Entries<K, V, A>>;
+pub(crate) type OwnedNode<'g, K, V, A> = raw::OwnedNode<'g, Entries<K, V, A>>;
+pub(crate) type Position<'g, K, V, A> = raw::Position<'g, Entries<K, V, A>>;
 type Unlinked<'g, K, V, A> = raw::Unlinked<'g, Entries<K, V, A>>;
 
 /// One thread's own state in one cache. Nothing here is borrowed while user code runs.
@@ -104,9 +104,9 @@ pub(crate) struct Engine<K, V, A> {
     pub(crate) has_default_clock: bool,
     weigher: Option<EntryFn<K, V, u32>>,
     listener: Option<Listener<K, V>>,
-    ledger: Option<Box<quota::table::Ledger<K, V, A>>>,
+    ledger: Option<Box<quota::table::QuotaTable<K, V, A>>>,
     alarms: alarms::Alarms<A>,
-    pub(crate) bell: Option<Bell>,
+    pub(crate) notifier: Option<Notifier>,
     /// How many loads are running. Their placeholders need buckets too.
     pub(crate) claims: CachePadded<AtomicU64>,
 }

@@ -1,22 +1,22 @@
 //! Statistics, kept per thread and added up on request.
 
 use super::Engine;
-use crate::sync::Tally;
+use crate::sync::LocalCounter;
 use crate::types::{RemovalCause, Stats};
 
 #[derive(Default)]
 pub(crate) struct Counters {
-    pub(crate) hits: Tally,
-    pub(crate) misses: Tally,
-    pub(crate) loads: Tally,
-    pub(crate) load_failures: Tally,
-    pub(super) refusals: Tally,
-    removals: [Tally; 5],
+    pub(crate) hits: LocalCounter,
+    pub(crate) misses: LocalCounter,
+    pub(crate) loads: LocalCounter,
+    pub(crate) load_failures: LocalCounter,
+    pub(super) refusals: LocalCounter,
+    removals: [LocalCounter; 5],
 }
 
 impl Counters {
     #[inline]
-    pub(super) fn removals(&self, cause: RemovalCause) -> &Tally {
+    pub(super) fn removals(&self, cause: RemovalCause) -> &LocalCounter {
         &self.removals[cause as usize]
     }
 }

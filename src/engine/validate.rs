@@ -2,7 +2,7 @@
 
 use super::capacity::is_evictable;
 use super::quota::self_eviction::ticket;
-use super::quota::table::{AccountRef, Ledger};
+use super::quota::table::{AccountRef, QuotaTable};
 use super::{Authority, Engine, Entry};
 use crate::raw::HashRange;
 use crate::sync::SeqCst;
@@ -32,7 +32,7 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         }
 
         let (placeholders, entries): (Vec<_>, Vec<_>) =
-            nodes.into_iter().partition(|node| node.is_vacant());
+            nodes.into_iter().partition(|node| node.is_placeholder());
         assert!(
             placeholders.len() as u64 <= self.claims.load(SeqCst),
             "a placeholder has outlived its load"
@@ -55,7 +55,11 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     }
 
     /// Returns the weight that floors should protect.
-    fn validate_accounts(&self, ledger: &Ledger<K, V, A>, entries: &[Entry<'_, K, V, A>]) -> i64 {
+    fn validate_accounts(
+        &self,
+        ledger: &QuotaTable<K, V, A>,
+        entries: &[Entry<'_, K, V, A>],
+    ) -> i64 {
         ledger.validate_map();
         let mut by_account: HashMap<u64, Vec<_>> = HashMap::new();
         for &entry in entries {

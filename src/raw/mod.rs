@@ -23,19 +23,19 @@ mod util;
 pub(crate) use reclaim::backlog::ReclaimLimits;
 pub(crate) use reclaim::guard::{Guard, Outside};
 pub(crate) use reclaim::thread_id::thread_token;
-pub(crate) use table::entry::{Draft, Entry, Unlinked};
-pub(crate) use table::list::{Put, Spot};
+pub(crate) use table::entry::{Entry, OwnedNode, Unlinked};
+pub(crate) use table::list::{Position, Put};
 pub(crate) use table::map::{HashRange, Map};
 pub(crate) use table::node::Attributes;
-pub(crate) use util::atomic_arc::Swap;
+pub(crate) use util::atomic_arc::AtomicArc;
 pub(crate) use util::memory::{OnceBox, Versions, prefetch, prefetch_to_write, zeroed_slice};
 pub(crate) use util::queue::Queue;
 pub(crate) use util::stack::Stack;
 pub use util::takeable::Takeable;
-pub(crate) use util::tsc::time_stamp;
+pub(crate) use util::tsc::rdtsc;
 
 /// The types that one [`Map`] is made of.
-pub(crate) trait Schema: Sized {
+pub(crate) trait MapTypes: Sized {
     type Key;
     type Value;
     /// What a node may carry besides its value.
@@ -49,7 +49,7 @@ pub(crate) trait Schema: Sized {
 }
 
 /// Runs user code whose panic must not interrupt the cache's own work.
-pub(crate) fn contain(what: &'static str, user_code: impl FnOnce()) {
+pub(crate) fn catch_and_log(what: &'static str, user_code: impl FnOnce()) {
     use std::panic::{AssertUnwindSafe, catch_unwind};
     if let Err(payload) = catch_unwind(AssertUnwindSafe(user_code)) {
         // The subscriber and the payload's `Drop` are user code too.

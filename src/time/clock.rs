@@ -1,5 +1,5 @@
 use super::{Timestamp, nanos};
-use crate::raw::time_stamp;
+use crate::raw::rdtsc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
@@ -49,7 +49,7 @@ impl Counter {
             return None;
         }
         Some(Self {
-            origin: time_stamp()?,
+            origin: rdtsc()?,
             nanos_per_tick,
         })
     }
@@ -57,7 +57,7 @@ impl Counter {
     #[inline(always)]
     pub(crate) fn now(self) -> i64 {
         // Another core's counter may be a little behind.
-        let ticks = time_stamp().unwrap_or(0).saturating_sub(self.origin);
+        let ticks = rdtsc().unwrap_or(0).saturating_sub(self.origin);
         ((u128::from(ticks) * u128::from(self.nanos_per_tick)) >> 32) as i64
     }
 }

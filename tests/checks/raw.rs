@@ -86,7 +86,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
 fn the_slot_loses_no_update_and_drops_each_value_once() {
     let census = Arc::<Census>::default();
     rounds(3, |rng| {
-        let slot = swap::Swap::<Value>::default();
+        let slot = swap::AtomicArc::<Value>::default();
         race(THREADS, rng, |_, _| {
             let increment = |current: Option<&Arc<Value>>| {
                 dawdle();

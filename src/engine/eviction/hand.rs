@@ -1,7 +1,7 @@
 //! The CLOCK: hands that go round the segments in hash order, lowering use counts.
 
 use super::{MAIN, ON_PROBATION};
-use crate::engine::{Authority, Entry, Writer};
+use crate::engine::{Authority, Entry, WriteTxn};
 use crate::raw::HashRange;
 use crate::sync::{CHECKING, Relaxed};
 
@@ -16,7 +16,7 @@ const BRIEF_VISITS: usize = 1 << 10;
 const THOROUGH_VISITS: usize = 1 << 14;
 const BRIEF_SPANS: u64 = 64;
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     fn span_depth(&self) -> u32 {
         let depth = self.engine.map.depth().saturating_sub(SPAN_BITS);
         depth.max(self.engine.segments.depth())
@@ -68,15 +68,15 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 span = self.claim_span();
             }
             for entry in self.guard.walk(span).filter(|&entry| eligible(entry)) {
-                let area = entry.area().load(Relaxed);
+                let area = entry.queue().load(Relaxed);
                 if area != MAIN {
                     let lost = area >= ON_PROBATION + PROBATION_VISITS;
                     entry
-                        .area()
+                        .queue()
                         .store(if lost { MAIN } else { area + 1 }, Relaxed);
                     continue;
                 }
-                let uses = entry.uses().load(Relaxed);
+                let uses = entry.freq().load(Relaxed);
                 if least_read.is_none_or(|(least, _)| uses < least) {
                     least_read = Some((uses, entry));
                 }
@@ -88,7 +88,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                     });
                     return least_read.map(|(_, entry)| entry);
                 }
-                entry.uses().store(uses - 1, Relaxed);
+                entry.freq().store(uses - 1, Relaxed);
             }
             unswept.set(HashRange {
                 start: span.end,

@@ -1,7 +1,7 @@
 //! What the scan-resistant policy remembers: the order of probation, and recent victims.
 
-use super::lanes::Lanes;
 use super::local::{Local, MAX_BATCH};
+use super::stripes::Stripes;
 use crate::raw::{prefetch_to_write, zeroed_slice};
 use crate::sync::{AtomicU16, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
@@ -11,9 +11,9 @@ const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
 const AREA_BIT: u16 = 1 << 7;
 const TAG_SHIFT: u32 = 8;
 const GHOSTS_PER_ENTRY: usize = 2;
-/// Probation has a lane for this many segments, if it also has this many entries for it.
-const SEGMENTS_PER_LANE: usize = if CHECKING { 1 } else { 4 };
-const ENTRIES_PER_LANE: usize = if CHECKING { 8 } else { 4096 };
+/// Probation has a stripe for this many segments, if it also has this many entries for it.
+const SEGMENTS_PER_STRIPE: usize = if CHECKING { 1 } else { 4 };
+const ENTRIES_PER_STRIPE: usize = if CHECKING { 8 } else { 4096 };
 /// An area ticks each time it has evicted this part of the cache.
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
@@ -34,7 +34,7 @@ pub(super) struct History {
     batch: usize,
     /// How many evictions a thread counts before it posts them.
     departures_per_post: usize,
-    queue: Lanes,
+    queue: Stripes,
     /// Direct-mapped.
     ghosts: Box<[AtomicU16]>,
     /// For each area, the low byte of a ghost that leaves it now.
@@ -53,7 +53,7 @@ struct Busy {
     departures: [AtomicU64; 2],
 }
 
-/// Spares the cache line when nothing changes.
+/// Magazine the cache line when nothing changes.
 fn update(word: &AtomicU16, value: u16) -> bool {
     let changed = word.load(Relaxed) != value;
     if changed {
@@ -69,13 +69,13 @@ impl History {
         let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
         let share = AtomicU64::new((size / 10).max(1));
         let batch = (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch);
-        let lanes = (segments / SEGMENTS_PER_LANE).min(size as usize / ENTRIES_PER_LANE);
-        let lanes = 1 << lanes.max(1).ilog2();
+        let stripes = (segments / SEGMENTS_PER_STRIPE).min(size as usize / ENTRIES_PER_STRIPE);
+        let stripes = 1 << stripes.max(1).ilog2();
         Self {
             size,
             batch,
-            departures_per_post: batch * lanes,
-            queue: Lanes::new(lanes, size as usize * 3 / 4),
+            departures_per_post: batch * stripes,
+            queue: Stripes::new(stripes, size as usize * 3 / 4),
             ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
             stamps: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
             hand: AtomicU16::new(0),
@@ -132,10 +132,10 @@ impl History {
         if let (Area::Probation, true) = (area, ticked) {
             self.hand_at_tick[usize::from(tick)].store(self.hand.load(Relaxed), Relaxed);
         }
-        if local.nudge.get() != 0 {
+        if local.target_delta.get() != 0 {
             let moved = self
                 .share()
-                .saturating_add_signed(local.nudge.take().into());
+                .saturating_add_signed(local.target_delta.take().into());
             let (least, most) = ((self.size / 100).max(1), (self.size * 7 / 10).max(1));
             self.busy.share.store(moved.clamp(least, most), Relaxed);
         }
@@ -143,7 +143,7 @@ impl History {
 
     /// Whether `hash` was evicted lately and has earned a place in the CLOCK.
     #[inline(always)]
-    pub(super) fn vouches_for(&self, hash: u32, local: &Local) -> bool {
+    pub(super) fn is_ghost_hit(&self, hash: u32, local: &Local) -> bool {
         let slot = &self.ghosts[self.ghost_index(hash)];
         let ghost = slot.load(Relaxed);
         ghost >> TAG_SHIFT == u16::from(hash as u8) && self.judge_return(slot, ghost, local)
@@ -160,7 +160,9 @@ impl History {
             _ => (Area::Main, -1),
         };
         if self.stamps[area as usize].load(Relaxed).wrapping_sub(ghost) % TICKS < RECENT_TICKS {
-            local.nudge.update(|nudge| nudge.saturating_add(toward));
+            local
+                .target_delta
+                .update(|target_delta| target_delta.saturating_add(toward));
             return true;
         }
         let hand_then = self.hand_at_tick[usize::from(ghost % TICKS)].load(Relaxed);

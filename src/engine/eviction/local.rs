@@ -6,12 +6,12 @@ use std::cell::Cell;
 pub(super) const MAX_BATCH: usize = 64;
 
 /// A stack of hashes.
-pub(super) struct Batch {
+pub(super) struct HashBuffer {
     len: Cell<usize>,
     hashes: [Cell<u32>; MAX_BATCH],
 }
 
-impl Default for Batch {
+impl Default for HashBuffer {
     fn default() -> Self {
         Self {
             len: Cell::new(0),
@@ -20,7 +20,7 @@ impl Default for Batch {
     }
 }
 
-impl Batch {
+impl HashBuffer {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len.get()
@@ -63,13 +63,13 @@ pub(crate) struct Local {
     pub(super) span: Cell<HashRange>,
     /// The segment whose hand it takes next.
     pub(super) segment: Cell<usize>,
-    /// Likewise for the lanes of probation.
-    pub(super) arrival_lane: Cell<usize>,
-    pub(super) departure_lane: Cell<usize>,
+    /// Likewise for the stripes of probation.
+    pub(super) arrival_stripe: Cell<usize>,
+    pub(super) departure_stripe: Cell<usize>,
     /// Not yet added to the history: evictions from each area, and moves of probation's share.
     pub(super) departures: [Cell<usize>; 2],
-    pub(super) nudge: Cell<i32>,
+    pub(super) target_delta: Cell<i32>,
     /// Hashes on their way into probation, and out of it.
-    pub(super) arriving: Batch,
-    pub(super) leaving: Batch,
+    pub(super) arriving: HashBuffer,
+    pub(super) leaving: HashBuffer,
 }

@@ -5,14 +5,14 @@
 
 mod hand;
 mod history;
-mod lanes;
 mod local;
 mod probation;
+mod stripes;
 
 pub(super) use local::Local;
 
 use super::capacity::{Victims, is_evictable};
-use super::{Authority, Entry, Writer};
+use super::{Authority, Entry, WriteTxn};
 use crate::raw::{OnceBox, Versions};
 use crate::sync::{AtomicU64, Relaxed};
 use crate::types::EvictionPolicy;
@@ -50,11 +50,11 @@ impl Policy {
     /// Notes a read. A hot entry is not written to.
     #[inline]
     pub(crate) fn touch<K, V, A>(&self, entry: Entry<'_, K, V, A>) {
-        let uses = entry.uses().load(Relaxed);
+        let uses = entry.freq().load(Relaxed);
         if uses < self.top {
             std::hint::cold_path();
             entry
-                .uses()
+                .freq()
                 .store((uses + self.step).min(self.top), Relaxed);
         }
     }
@@ -87,7 +87,7 @@ impl Policy {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     #[inline]
     pub(super) fn admit_to_policy(&self, new: Entry<'g, K, V, A>) {
         if let Some(history) = self.engine.policy.history.current()

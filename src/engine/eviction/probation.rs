@@ -3,7 +3,7 @@
 use super::history::{Area, History};
 use super::{Local, MAIN, ON_PROBATION};
 use crate::engine::capacity::is_evictable;
-use crate::engine::{Authority, Engine, Entry, Guard, Spot, Unlinked, Writer};
+use crate::engine::{Authority, Engine, Entry, Guard, Position, Unlinked, WriteTxn};
 use crate::sync::Relaxed;
 use crate::types::RemovalCause;
 
@@ -16,11 +16,11 @@ const NODE_LEAD: usize = 3;
 /// Sends a new key to probation, unless its ghost vouches for it.
 #[inline(always)]
 pub(super) fn admit<K, V, A>(new: Entry<'_, K, V, A>, history: &History, local: &Local) {
-    if history.vouches_for(new.hash(), local) {
+    if history.is_ghost_hit(new.hash(), local) {
         // Coming back was a use.
-        new.uses().store(1, Relaxed);
+        new.freq().store(1, Relaxed);
     } else {
-        new.area().store(ON_PROBATION, Relaxed);
+        new.queue().store(ON_PROBATION, Relaxed);
         history.enqueue(new.hash(), local);
     }
 }
@@ -29,8 +29,8 @@ pub(super) fn admit<K, V, A>(new: Entry<'_, K, V, A>, history: &History, local: 
 /// would outlast the others in the CLOCK.
 #[inline(always)]
 fn promote<K, V, A>(entry: Entry<'_, K, V, A>) {
-    entry.area().store(MAIN, Relaxed);
-    entry.uses().store(0, Relaxed);
+    entry.queue().store(MAIN, Relaxed);
+    entry.freq().store(0, Relaxed);
 }
 
 impl<K, V, A> Engine<K, V, A> {
@@ -40,14 +40,14 @@ impl<K, V, A> Engine<K, V, A> {
         &self,
         guard: &'g Guard<'_, K, V, A>,
         history: &History,
-    ) -> Option<Spot<'g, K, V, A>> {
+    ) -> Option<Position<'g, K, V, A>> {
         let leaving = &guard.private().policy.leaving;
         let hash = leaving.pop()?;
         let (far, near) = (leaving.ahead(BUCKET_LEAD), leaving.ahead(NODE_LEAD));
         self.map.prefetch_bucket_to_write(far);
         self.map.prefetch_node_to_write(near);
         history.prefetch_ghost(near);
-        Some(guard.locate(hash, |entry| entry.area().load(Relaxed) != MAIN))
+        Some(guard.locate(hash, |entry| entry.queue().load(Relaxed) != MAIN))
     }
 
     /// Takes the next unread entry of this thread's batch out of the map, if it is `suitable`.
@@ -60,14 +60,16 @@ impl<K, V, A> Engine<K, V, A> {
     ) -> Option<Unlinked<'g, K, V, A>> {
         let local = &guard.private().policy;
         loop {
-            let spot = self.next_to_leave(guard, history)?;
-            let Some(victim) = spot.entry() else { continue };
-            if victim.uses().load(Relaxed) != 0 {
+            let position = self.next_to_leave(guard, history)?;
+            let Some(victim) = position.entry() else {
+                continue;
+            };
+            if victim.freq().load(Relaxed) != 0 {
                 promote(victim);
             } else if !suitable(victim) {
                 local.leaving.push(victim.hash());
                 return None;
-            } else if let Some(unlinked) = spot.remove() {
+            } else if let Some(unlinked) = position.remove() {
                 history.remember(victim.hash(), Area::Probation, local);
                 return Some(unlinked);
             }
@@ -95,7 +97,7 @@ impl<K, V, A> Engine<K, V, A> {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// The usual eviction, with no floors to respect: the next entry of this thread's batch.
     #[inline(always)]
     pub(in crate::engine) fn evict_from_batch(&self, sparing: Entry<'g, K, V, A>) -> bool {
@@ -124,7 +126,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 self.refill(history, desperate);
             }
             match self.engine.next_to_leave(self.guard, history)?.entry() {
-                Some(entry) if entry.uses().load(Relaxed) == 0 && eligible(entry) => {
+                Some(entry) if entry.freq().load(Relaxed) == 0 && eligible(entry) => {
                     return Some(entry);
                 }
                 Some(entry) => promote(entry),

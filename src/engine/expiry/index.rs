@@ -1,17 +1,17 @@
 //! Where to look for expired entries.
 //!
 //! Hash space is cut into chunks of 10 to 20 entries. Every entry with a
-//! deadline is covered by a ticket for its chunk that falls due no later. So the index has about
-//! one ticket for each chunk, however often keys are overwritten, and a write changes it only
-//! when it lowers its chunk's deadline. A ticket stays until its scan has ended, so a reaper that
+//! deadline is covered by a timer for its chunk that falls due no later. So the index has about
+//! one timer for each chunk, however often keys are overwritten, and a write changes it only
+//! when it lowers its chunk's deadline. A timer stays until its scan has ended, so a reaper that
 //! stops hides nothing.
 
 #[cfg(rainbarrel_check)]
 mod validate;
 
-use super::timers::{Ticket, Tickets};
+use super::timers::{Timer, Timers};
 use crate::engine::segments::Segments;
-use crate::raw::{HashRange, OnceBox, Swap, zeroed_slice};
+use crate::raw::{AtomicArc, HashRange, OnceBox, zeroed_slice};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
 use crate::time::NEVER;
 use crossbeam_utils::CachePadded;
@@ -60,15 +60,15 @@ impl Earliest {
 #[derive(Default)]
 struct Segment {
     earliest: Earliest,
-    tickets: Tickets,
+    timers: Timers,
 }
 
 struct Chunks {
-    /// Each chunk's earliest ticket.
-    tickets: Box<[Swap<Ticket>]>,
+    /// Each chunk's earliest timer.
+    timers: Box<[AtomicArc<Timer>]>,
     /// If positive, a time by which a scan of the chunk that has not yet started is due. It spares
-    /// most inserts the way to the ticket. A ticket's maker leaves a negative token first, and each
-    /// scan clears the word first, so a time is only set for a ticket that is still to be scanned.
+    /// most inserts the way to the timer. A timer's maker leaves a negative token first, and each
+    /// scan clears the word first, so a time is only set for a timer that is still to be scanned.
     due: Box<[AtomicI64]>,
 }
 
@@ -86,16 +86,16 @@ impl Tables {
         self.serials.fetch_add(1, Relaxed) + 1
     }
 
-    fn chunk(&self, depth: u32, range: HashRange) -> (&Swap<Ticket>, &AtomicI64) {
+    fn chunk(&self, depth: u32, range: HashRange) -> (&AtomicArc<Timer>, &AtomicI64) {
         let allocate = || Chunks {
-            tickets: zeroed_slice(1 << depth),
+            timers: zeroed_slice(1 << depth),
             due: zeroed_slice(1 << depth),
         };
         let (chunks, index) = (
             self.chunks[depth as usize].get_or_init(allocate),
             (range.start >> (32 - depth)) as usize,
         );
-        (&chunks.tickets[index], &chunks.due[index])
+        (&chunks.timers[index], &chunks.due[index])
     }
 }
 
@@ -153,17 +153,17 @@ impl Index {
         })
     }
 
-    /// Must come before a ticket's scan. New entries then no longer count on it.
-    pub(super) fn claim(&self, ticket: &Ticket) {
-        ticket.claimed.store(true, SeqCst);
+    /// Must come before a timer's scan. New entries then no longer count on it.
+    pub(super) fn claim(&self, timer: &Timer) {
+        timer.claimed.store(true, SeqCst);
         if let Some(tables) = self.tables.get() {
-            tables.chunk(ticket.depth, ticket.range).1.store(0, SeqCst);
+            tables.chunk(timer.depth, timer.range).1.store(0, SeqCst);
         }
     }
 
     /// Makes sure that a scan of `range`, a chunk at `depth`, will start after this call and is
-    /// due by `deadline`. Returns the ticket if it had to make one.
-    pub(super) fn cover(&self, range: HashRange, depth: u32, deadline: i64) -> Option<Arc<Ticket>> {
+    /// due by `deadline`. Returns the timer if it had to make one.
+    pub(super) fn cover(&self, range: HashRange, depth: u32, deadline: i64) -> Option<Arc<Timer>> {
         let tables = self.tables.get_or_init(|| Tables {
             segments: (0..self.segments.count())
                 .map(|_| CachePadded::default())
@@ -173,19 +173,19 @@ impl Index {
         });
         let segment = &tables.segments[self.segments.of(range)];
         let (chunk, due) = tables.chunk(depth, range);
-        let mut made: Option<Arc<Ticket>> = None;
-        let mut attempt = |current: Option<&Arc<Ticket>>| {
+        let mut made: Option<Arc<Timer>> = None;
+        let mut attempt = |current: Option<&Arc<Timer>>| {
             if current
-                .is_some_and(|ticket| ticket.deadline <= deadline && !ticket.claimed.load(SeqCst))
+                .is_some_and(|timer| timer.deadline <= deadline && !timer.claimed.load(SeqCst))
             {
                 made.take()
                     .iter()
-                    .for_each(|unneeded| segment.tickets.remove(unneeded));
+                    .for_each(|unneeded| segment.timers.remove(unneeded));
                 return true;
             }
-            let ticket = made.get_or_insert_with(|| {
+            let timer = made.get_or_insert_with(|| {
                 let (serial, claimed) = (tables.next_serial(), AtomicBool::new(false));
-                let ticket = Arc::new(Ticket {
+                let timer = Arc::new(Timer {
                     deadline,
                     serial,
                     range,
@@ -193,20 +193,20 @@ impl Index {
                     claimed,
                 });
                 due.store(-serial, SeqCst);
-                segment.tickets.insert(&ticket);
+                segment.timers.insert(&timer);
                 segment.earliest.lower(deadline);
                 self.earliest.lower(deadline);
                 let _ = due.compare_exchange(-serial, deadline, SeqCst, SeqCst);
-                ticket
+                timer
             });
-            if !chunk.replace(current, Some(ticket)) {
+            if !chunk.replace(current, Some(timer)) {
                 return false;
             }
-            // The old ticket's entries are ours now, unless our scan has already started.
+            // The old timer's entries are ours now, unless our scan has already started.
             if let Some(superseded) = current.filter(|old| old.deadline > deadline)
-                && !ticket.claimed.load(SeqCst)
+                && !timer.claimed.load(SeqCst)
             {
-                segment.tickets.remove(superseded);
+                segment.timers.remove(superseded);
             }
             true
         };
@@ -214,27 +214,27 @@ impl Index {
         made
     }
 
-    /// The ticket that a chunk of an earlier depth has left.
-    pub(super) fn ticket_of(&self, range: HashRange, depth: u32) -> Option<Arc<Ticket>> {
+    /// The timer that a chunk of an earlier depth has left.
+    pub(super) fn timer_of(&self, range: HashRange, depth: u32) -> Option<Arc<Timer>> {
         let tables = self.tables.get()?;
         tables.chunks[depth as usize].get()?;
-        tables.chunk(depth, range).0.with(|ticket| ticket.cloned())
+        tables.chunk(depth, range).0.with(|timer| timer.cloned())
     }
 
-    /// Drops a ticket whose scan has ended.
-    pub(super) fn close(&self, ticket: &Arc<Ticket>) {
+    /// Drops a timer whose scan has ended.
+    pub(super) fn close(&self, timer: &Arc<Timer>) {
         if let Some(tables) = self.tables.get() {
-            let segment = &tables.segments[self.segments.of(ticket.range)];
-            segment.tickets.remove(ticket);
+            let segment = &tables.segments[self.segments.of(timer.range)];
+            segment.timers.remove(timer);
             tables
-                .chunk(ticket.depth, ticket.range)
+                .chunk(timer.depth, timer.range)
                 .0
-                .replace(Some(ticket), None);
+                .replace(Some(timer), None);
         }
     }
 
-    /// A ticket that is due, looked for from segment `start` on so that reapers spread out.
-    pub(super) fn due_ticket(&self, now: i64, start: usize) -> Option<Arc<Ticket>> {
+    /// A timer that is due, looked for from segment `start` on so that reapers spread out.
+    pub(super) fn due_timer(&self, now: i64, start: usize) -> Option<Arc<Timer>> {
         let tables = self.tables.get().filter(|_| self.may_be_due(now))?;
         let (before, after) = tables.segments.split_at(start % tables.segments.len());
         for segment in after
@@ -242,19 +242,10 @@ impl Index {
             .chain(before)
             .filter(|segment| segment.earliest.get() <= now)
         {
-            if let Some(ticket) = segment
-                .tickets
-                .first()
-                .filter(|ticket| ticket.deadline <= now)
-            {
-                return Some(ticket);
+            if let Some(timer) = segment.timers.first().filter(|timer| timer.deadline <= now) {
+                return Some(timer);
             }
-            let first_deadline = || {
-                segment
-                    .tickets
-                    .first()
-                    .map_or(NEVER, |ticket| ticket.deadline)
-            };
+            let first_deadline = || segment.timers.first().map_or(NEVER, |timer| timer.deadline);
             segment
                 .earliest
                 .recompute(tables.next_serial(), first_deadline);
@@ -271,13 +262,13 @@ impl Index {
         None
     }
 
-    pub(super) fn first_ticket(&self) -> Option<Arc<Ticket>> {
+    pub(super) fn first_timer(&self) -> Option<Arc<Timer>> {
         let firsts = self
             .tables
             .get()?
             .segments
             .iter()
-            .filter_map(|segment| segment.tickets.first());
-        firsts.min_by_key(|ticket| ticket.deadline)
+            .filter_map(|segment| segment.timers.first());
+        firsts.min_by_key(|timer| timer.deadline)
     }
 }

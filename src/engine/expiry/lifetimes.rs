@@ -81,7 +81,7 @@ impl<K, V> Lifetimes<K, V> {
         read: bool,
     ) -> bool {
         let Some(word) = entry.deadline() else {
-            return !entry.is_vacant();
+            return !entry.is_placeholder();
         };
         let now = now();
         let limit = entry.limit().filter(|_| read);

@@ -1,9 +1,9 @@
 //! Keeping the expiry index in step with the entries, and removing those that have expired.
 
 use super::index::CHUNK_BITS;
-use super::timers::Ticket;
-use crate::engine::{Authority, Engine, Entry, Writer};
-use crate::raw::{HashRange, contain};
+use super::timers::Timer;
+use crate::engine::{Authority, Engine, Entry, WriteTxn};
+use crate::raw::{HashRange, catch_and_log};
 use crate::sync::{Acquire, Release, SeqCst};
 use crate::time::NEVER;
 use crate::types::RemovalCause;
@@ -30,7 +30,7 @@ impl<K, V, A> Engine<K, V, A> {
         old: Option<Entry<'_, K, V, A>>,
     ) -> bool {
         let deadline = self.reap_time(new);
-        // `Acquire` pairs with the `Release` stores here and in `index`, which follow the ticket.
+        // `Acquire` pairs with the `Release` stores here and in `index`, which follow the timer.
         let covered = old.is_some_and(|old| {
             old.indexed().load(Acquire) == 1 && (1..=deadline).contains(&self.reap_time(old))
         }) || self.expiry.is_known_to_cover(new.hash(), deadline);
@@ -41,7 +41,7 @@ impl<K, V, A> Engine<K, V, A> {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// Covers a linked entry that has a deadline.
     #[inline]
     pub(crate) fn index(&self, new: Entry<'g, K, V, A>, old: Option<Entry<'g, K, V, A>>) {
@@ -63,15 +63,15 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         if deadline == NEVER {
             return;
         }
-        // If the chunks were split meanwhile, the splitter may have missed this ticket.
-        if let Some(ticket) = index.cover(chunk, depth, deadline)
+        // If the chunks were split meanwhile, the splitter may have missed this timer.
+        if let Some(timer) = index.cover(chunk, depth, deadline)
             && index.depth() != depth
         {
-            self.scan(&ticket, None);
+            self.scan(&timer, None);
         }
     }
 
-    /// Replaces the tickets of `hashes` with finer ones, after the table has grown there.
+    /// Replaces the timers of `hashes` with finer ones, after the table has grown there.
     pub(crate) fn split_chunks(&self, table_depth: u32, hashes: HashRange) {
         let index = &self.engine.expiry;
         let Some(old_depth) = table_depth.checked_sub(CHUNK_BITS + 1) else {
@@ -80,18 +80,18 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         index.deepen(old_depth + 1);
         // The chunks that end within `hashes`.
         for number in hashes.start >> (32 - old_depth)..hashes.end >> (32 - old_depth) {
-            if let Some(ticket) = index.ticket_of(HashRange::part(old_depth, number), old_depth) {
-                self.scan(&ticket, None);
+            if let Some(timer) = index.timer_of(HashRange::part(old_depth, number), old_depth) {
+                self.scan(&timer, None);
             }
         }
     }
 
-    /// Reaps what has expired by `now` in the ticket's range, and covers the rest anew.
-    fn scan(&self, ticket: &Arc<Ticket>, now: Option<i64>) {
+    /// Reaps what has expired by `now` in the timer's range, and covers the rest anew.
+    fn scan(&self, timer: &Arc<Timer>, now: Option<i64>) {
         let index = &self.engine.expiry;
-        index.claim(ticket);
+        index.claim(timer);
         let depth = index.depth();
-        for number in ticket.range.start >> (32 - depth)..ticket.range.end >> (32 - depth) {
+        for number in timer.range.start >> (32 - depth)..timer.range.end >> (32 - depth) {
             let chunk = HashRange::part(depth, number);
             self.engine.map.prefetch_range(chunk);
             let next = std::iter::repeat_with(|| self.scan_chunk(chunk, now))
@@ -99,11 +99,11 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 .next();
             self.cover_chunk(chunk, depth, next.unwrap_or(NEVER));
         }
-        // Others must find the room once they no longer find the ticket.
+        // Others must find the room once they no longer find the timer.
         if self.balance.get() > 0 {
             self.settle();
         }
-        index.close(ticket);
+        index.close(timer);
     }
 
     /// Returns the first deadline that is left, or `None` if an entry was replaced under our
@@ -130,12 +130,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// Scans one chunk that is due at `now`. Returns false if there is none.
-    pub(crate) fn reap_ticket(&self, now: i64) -> bool {
+    pub(crate) fn reap_timer(&self, now: i64) -> bool {
         let start = self.guard.private().writes.get() / WRITES_PER_SCAN;
-        let ticket = self.engine.expiry.due_ticket(now, start as usize);
-        ticket
-            .inspect(|ticket| self.scan(ticket, Some(now)))
-            .is_some()
+        let timer = self.engine.expiry.due_timer(now, start as usize);
+        timer.inspect(|timer| self.scan(timer, Some(now))).is_some()
     }
 
     /// Reaps until some entry has gone. Returns false if nothing has expired, anywhere.
@@ -151,7 +149,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     /// A panic in the clock must not keep a linked entry from being paid for.
     #[inline(never)]
     fn try_to_read_time(&self) -> bool {
-        contain("the clock", || _ = self.now());
+        catch_and_log("the clock", || _ = self.now());
         self.has_read_time()
     }
 
@@ -159,7 +157,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     fn reap_until_one_goes(&self) -> bool {
         let expired = self.guard.shared().removals(RemovalCause::Expired);
         let (before, weight) = (expired.get(), self.engine.capacity.weight());
-        while expired.get() == before && self.reap_ticket(self.now()) {}
+        while expired.get() == before && self.reap_timer(self.now()) {}
         // Another reaper may have got there first.
         expired.get() != before || self.engine.capacity.weight() < weight
     }
@@ -176,25 +174,25 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                 WRITES_PER_CLOCK_READ
             };
             if writes.get() & (period - 1) == 0 && self.engine.expiry.may_be_due(self.now()) {
-                self.reap_ticket(self.now());
+                self.reap_timer(self.now());
             }
         }
     }
 
-    /// The first time at which an entry can be reaped. A ticket can be early, because its entry
+    /// The first time at which an entry can be reaped. A timer can be early, because its entry
     /// has left or been read; this then renews it and returns `None`, to be called again.
     pub(crate) fn confirm_next_deadline(&self) -> Option<Option<i64>> {
-        let Some(ticket) = self.engine.expiry.first_ticket() else {
+        let Some(timer) = self.engine.expiry.first_timer() else {
             return Some(None);
         };
         if self
             .guard
-            .walk(ticket.range)
-            .any(|entry| self.engine.reap_time(entry) <= ticket.deadline)
+            .walk(timer.range)
+            .any(|entry| self.engine.reap_time(entry) <= timer.deadline)
         {
-            return Some(Some(ticket.deadline));
+            return Some(Some(timer.deadline));
         }
-        self.scan(&ticket, None);
+        self.scan(&timer, None);
         None
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::engine::alarms::Latch;
 use crate::engine::capacity::Capacity;
-use crate::engine::write::reserve::Load;
+use crate::engine::write::reserve::Cost;
 use crate::raw::{OnceBox, Queue};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, SeqCst};
 use crate::types::{OverCeiling, Quota, Usage};
@@ -199,7 +199,7 @@ impl Account {
     }
 
     #[inline]
-    pub(in crate::engine) fn subtract(&self, load: Load) {
+    pub(in crate::engine) fn subtract(&self, load: Cost) {
         if load.pinned != 0 {
             self.pinned.fetch_sub(load.pinned, SeqCst);
         }
@@ -217,12 +217,12 @@ impl Account {
     }
 
     /// The unpinned weight that `floor` would protect if `leaving` were gone.
-    pub(in crate::engine) fn protected_without(&self, leaving: Load, floor: u64) -> u64 {
-        let held = Load {
+    pub(in crate::engine) fn protected_without(&self, leaving: Cost, floor: u64) -> u64 {
+        let held = Cost {
             weight: self.weight(),
             pinned: self.pinned(),
         };
-        let Load { weight, pinned } = held.beyond(leaving);
+        let Cost { weight, pinned } = held.beyond(leaving);
         weight.min(floor).saturating_sub(pinned)
     }
 
@@ -234,7 +234,7 @@ impl Account {
         capacity: &Capacity,
     ) {
         loop {
-            let share = self.protected_without(Load::default(), floor());
+            let share = self.protected_without(Cost::default(), floor());
             if share == self.protected() {
                 return;
             }

@@ -2,7 +2,7 @@
 
 use crate::engine::capacity::REMOVALS_PER_GUARD;
 use crate::engine::quota::table::AccountRef;
-use crate::engine::{Authority, Engine, Writer};
+use crate::engine::{Authority, Engine, WriteTxn};
 use crate::types::{Quota, RemovalCause, Usage};
 use std::cmp::Reverse;
 use std::collections::HashSet;
@@ -18,7 +18,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     }
 
     pub(crate) fn usage(&self, authority: &A) -> Usage {
-        let usage = |ledger: &crate::engine::quota::table::Ledger<K, V, A>| {
+        let usage = |ledger: &crate::engine::quota::table::QuotaTable<K, V, A>| {
             ledger.open().find(authority).map(|a| a.usage())
         };
         self.ledger.as_deref().and_then(usage).unwrap_or_default()
@@ -60,14 +60,14 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     fn with_account<R>(
         &self,
         authority: &A,
-        work: impl FnOnce(&Writer<'_, K, V, A>, AccountRef<'_, A>) -> R,
+        work: impl FnOnce(&WriteTxn<'_, K, V, A>, AccountRef<'_, A>) -> R,
     ) -> Option<R> {
         let ledger = self.ledger.as_ref()?;
-        self.write(|writer| {
+        self.write(|txn| {
             ledger
                 .open()
                 .find(authority)
-                .map(|account| work(writer, account))
+                .map(|account| work(txn, account))
         })
     }
 
@@ -78,13 +78,12 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         let mut removed = 0;
         // The tickets lead to most entries, or all, at no cost that depends on the cache's size.
         let mut tickets_left = self.usage(authority).entries.saturating_mul(4) + 16;
-        let mut purge_a_batch = |writer: &Writer<'_, K, V, A>, account: AccountRef<'_, A>| {
+        let mut purge_a_batch = |txn: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
             for _ in 0..REMOVALS_PER_GUARD {
                 tickets_left = tickets_left.checked_sub(1)?;
                 let ticket = account.tickets.get()?.pop()?;
-                while let Some(entry) = writer.ticket_holder(account, ticket) {
-                    removed +=
-                        u64::from(writer.remove(entry, RemovalCause::Explicit) == Some(true));
+                while let Some(entry) = txn.ticket_holder(account, ticket) {
+                    removed += u64::from(txn.remove(entry, RemovalCause::Explicit) == Some(true));
                 }
             }
             Some(())
@@ -94,7 +93,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
             .flatten()
             .is_some()
         {}
-        let open_account = |_: &Writer<'_, K, V, A>, account: AccountRef<'_, A>| {
+        let open_account = |_: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
             (account.entries() > 0).then(|| account.id())
         };
         if let Some(id) = self.with_account(authority, open_account).flatten() {
@@ -147,11 +146,11 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 
     /// Walks the cache to make the entries of the chosen accounts known to them.
     fn issue_tickets(&self, chosen: impl Fn(AccountRef<'_, A>) -> bool) {
-        self.for_each_range(|writer, range| {
-            let books = writer.books();
-            for entry in writer.guard.walk(range) {
+        self.for_each_range(|txn, range| {
+            let books = txn.books();
+            for entry in txn.guard.walk(range) {
                 if let Some(account) = books.of(entry).filter(|&account| chosen(account)) {
-                    writer.issue_ticket(account, entry);
+                    txn.issue_ticket(account, entry);
                 }
             }
         });
@@ -159,13 +158,13 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 
     /// Brings an account in line with a quota that has just changed.
     fn apply_quota(&self, authority: &A) {
-        let apply_a_batch = |writer: &Writer<'_, K, V, A>, account: AccountRef<'_, A>| {
-            writer.update_protection(account);
+        let apply_a_batch = |txn: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
+            txn.update_protection(account);
             let mut evicted = false;
             let more = (0..REMOVALS_PER_GUARD)
-                .all(|_| writer.enforce_quota_once(account, None, &mut evicted));
-            writer.settle();
-            writer.review_account(account, evicted);
+                .all(|_| txn.enforce_quota_once(account, None, &mut evicted));
+            txn.settle();
+            txn.review_account(account, evicted);
             more
         };
         while self.with_account(authority, apply_a_batch) == Some(true) {}

@@ -2,22 +2,22 @@
 
 use crate::engine::capacity::is_evictable;
 use crate::engine::quota::table::AccountRef;
-use crate::engine::write::reserve::Load;
-use crate::engine::{Authority, Entry, Writer};
+use crate::engine::write::reserve::Cost;
+use crate::engine::{Authority, Entry, WriteTxn};
 use crate::raw::thread_token;
 use crate::types::{OverCeiling, Refusal};
 
 /// An entry on its way into an account.
-pub(in crate::engine) struct Charge<'b, A> {
+pub(in crate::engine) struct Reservation<'b, A> {
     pub(in crate::engine) account: AccountRef<'b, A>,
     /// The entry replaces one of the same account, and takes over its hold and its weight.
     pub(in crate::engine) inherits: bool,
     /// Or it replaces one of this other account.
     pub(in crate::engine) displaces: Option<AccountRef<'b, A>>,
-    pub(in crate::engine) reserved: Load,
+    pub(in crate::engine) reserved: Cost,
 }
 
-impl<A> Charge<'_, A> {
+impl<A> Reservation<'_, A> {
     /// An evictable predecessor passes on its stamp, and with that its ticket.
     #[inline(always)]
     pub(in crate::engine) fn owner_for<K, V>(
@@ -32,7 +32,7 @@ impl<A> Charge<'_, A> {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// Never zero, and unlikely to have been given to the same key before.
     #[inline(always)]
     pub(in crate::engine) fn next_stamp(&self) -> u32 {
@@ -47,9 +47,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(always)]
     pub(in crate::engine) fn reserve_for_authority(
         &self,
-        charge: &mut Charge<'_, A>,
-        load: Load,
-        old: Load,
+        charge: &mut Reservation<'_, A>,
+        load: Cost,
+        old: Cost,
         others_pinned: u64,
     ) -> Result<(), Refusal> {
         let (account, capacity) = (charge.account, &self.engine.capacity);
@@ -57,7 +57,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         let inherited = if charge.inherits {
             old
         } else {
-            Load::default()
+            Cost::default()
         };
         let more = load.beyond(inherited);
         // Self-eviction cannot take pins, nor the entry itself.
@@ -104,7 +104,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
         &self,
         account: AccountRef<'_, A>,
         displaced: Option<AccountRef<'_, A>>,
-        old: Load,
+        old: Cost,
     ) -> u64 {
         let all = self.engine.capacity.protected();
         let others = all.saturating_sub(account.protected());
@@ -115,7 +115,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 
     /// An account that was `pressed` against its ceiling keeps its alarm.
-    pub(in crate::engine) fn cancel_charge(&self, charge: Charge<'_, A>, pressed: bool) {
+    pub(in crate::engine) fn cancel_charge(&self, charge: Reservation<'_, A>, pressed: bool) {
         charge.account.subtract(charge.reserved);
         self.update_protection(charge.account);
         if !charge.inherits {
@@ -129,13 +129,13 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(always)]
     pub(in crate::engine) fn complete_charge(
         &self,
-        charge: &Charge<'_, A>,
+        charge: &Reservation<'_, A>,
         new: Entry<'g, K, V, A>,
         old: Option<Entry<'g, K, V, A>>,
     ) {
         let account = charge.account;
         match old {
-            Some(old) if charge.inherits => account.subtract(Load::of(old).beyond(Load::of(new))),
+            Some(old) if charge.inherits => account.subtract(Cost::of(old).beyond(Cost::of(new))),
             Some(old) => self.release_from_account(old),
             None => {}
         }
@@ -152,7 +152,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     pub(in crate::engine) fn release_from_account(&self, entry: Entry<'g, K, V, A>) {
         let books = self.books();
         let account = books.of(entry).expect("an entry keeps its account open");
-        account.subtract(Load::of(entry));
+        account.subtract(Cost::of(entry));
         self.update_protection(account);
         account.release();
         self.clear_account_alarm(account);

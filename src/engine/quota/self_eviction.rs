@@ -1,8 +1,8 @@
 //! Enforcing ceilings and floors, with the tickets that lead to an authority's own entries.
 
 use crate::engine::capacity::is_evictable;
-use crate::engine::quota::table::{AccountRef, Books};
-use crate::engine::{Authority, Entry, Writer};
+use crate::engine::quota::table::{AccountRef, AccountsGuard};
+use crate::engine::{Authority, Entry, WriteTxn};
 use crate::raw::Queue;
 use crate::sync::Relaxed;
 use crate::types::{OverCeiling, RemovalCause};
@@ -17,9 +17,9 @@ pub(in crate::engine) fn ticket<K, V, A>(entry: Entry<'_, K, V, A>) -> Option<No
     NonZeroU64::new(u64::from(entry.hash()) << 32 | u64::from(entry.owner()?.1))
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     #[inline(always)]
-    pub(in crate::engine) fn books(&self) -> Books<'g, K, V, A> {
+    pub(in crate::engine) fn books(&self) -> AccountsGuard<'g, K, V, A> {
         self.engine
             .ledger
             .as_ref()
@@ -147,9 +147,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
                     break;
                 }
                 // `Relaxed`: use bits are hints.
-                if chances > 0 && entry.uses().load(Relaxed) > 0 {
+                if chances > 0 && entry.freq().load(Relaxed) > 0 {
                     chances -= 1;
-                    entry.uses().store(0, Relaxed);
+                    entry.freq().store(0, Relaxed);
                     queue.push(ticket);
                     break;
                 }

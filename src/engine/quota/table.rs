@@ -4,8 +4,8 @@
 //! user code, and the entry, as a holder, keeps the account open.
 
 use crate::engine::quota::account::{Account, SharedQuota};
-use crate::engine::quota::reservation::Charge;
-use crate::engine::write::reserve::Load;
+use crate::engine::quota::reservation::Reservation;
+use crate::engine::write::reserve::Cost;
 use crate::engine::{Authority, Entry, EntryFn, spread};
 use crate::raw::{self, Attributes, HashRange, Map, ReclaimLimits};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, Relaxed, SeqCst};
@@ -16,7 +16,7 @@ use std::marker::PhantomData;
 
 pub(in crate::engine) struct Accounts<A>(PhantomData<A>);
 
-impl<A> raw::Schema for Accounts<A> {
+impl<A> raw::MapTypes for Accounts<A> {
     type Key = A;
     type Value = Account;
     type Attachment = ();
@@ -84,7 +84,7 @@ impl<'b, A> AccountRef<'b, A> {
     }
 }
 
-pub(in crate::engine) struct Ledger<K, V, A> {
+pub(in crate::engine) struct QuotaTable<K, V, A> {
     authority_of: EntryFn<K, V, A>,
     hasher: DefaultHashBuilder,
     accounts: Map<Accounts<A>>,
@@ -95,7 +95,7 @@ pub(in crate::engine) struct Ledger<K, V, A> {
     counts: CachePadded<(AtomicU32, AtomicI64)>,
 }
 
-impl<K, V, A> Ledger<K, V, A> {
+impl<K, V, A> QuotaTable<K, V, A> {
     pub(in crate::engine) fn new(
         authority_of: EntryFn<K, V, A>,
         default_quota: Quota,
@@ -127,8 +127,8 @@ impl<K, V, A> Ledger<K, V, A> {
     }
 
     #[inline(always)]
-    pub(in crate::engine) fn open(&self) -> Books<'_, K, V, A> {
-        Books {
+    pub(in crate::engine) fn open(&self) -> AccountsGuard<'_, K, V, A> {
+        AccountsGuard {
             ledger: self,
             guard: self.accounts.enter(),
         }
@@ -172,12 +172,12 @@ impl<K, V, A> Ledger<K, V, A> {
 }
 
 /// Access to the accounts, for the length of a call.
-pub(in crate::engine) struct Books<'l, K, V, A> {
-    ledger: &'l Ledger<K, V, A>,
+pub(in crate::engine) struct AccountsGuard<'l, K, V, A> {
+    ledger: &'l QuotaTable<K, V, A>,
     guard: raw::Guard<'l, Accounts<A>>,
 }
 
-impl<K, V, A: Authority> Books<'_, K, V, A> {
+impl<K, V, A: Authority> AccountsGuard<'_, K, V, A> {
     #[inline(always)]
     fn wrap<'b>(&'b self, node: raw::Entry<'b, Accounts<A>>) -> AccountRef<'b, A> {
         AccountRef {
@@ -228,8 +228,8 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
     fn hold_or_open(&self, hash: u32, authority: &A) -> raw::Entry<'_, Accounts<A>> {
         let (serials, open) = &*self.ledger.counts;
         loop {
-            let spot = self.guard.locate(hash, |node| node.key() == authority);
-            if let Some(node) = spot.entry()
+            let position = self.guard.locate(hash, |node| node.key() == authority);
+            if let Some(node) = position.entry()
                 && self.wrap(node).hold()
             {
                 return node;
@@ -240,7 +240,7 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
             let draft = self
                 .guard
                 .draft(hash, authority.clone(), account, &Attributes::PLAIN);
-            if let Ok(put) = spot.put(draft) {
+            if let Ok(put) = position.put(draft) {
                 put.old.into_iter().for_each(|closed| closed.retire());
                 let count = (open.fetch_add(1, Relaxed) + 1).max(0) as u64;
                 if self.ledger.accounts.wants_to_grow(count) {
@@ -258,20 +258,20 @@ impl<K, V, A: Authority> Books<'_, K, V, A> {
         key: &K,
         value: &V,
         old: Option<Entry<'_, K, V, A>>,
-    ) -> Charge<'_, A> {
+    ) -> Reservation<'_, A> {
         let authority = (self.ledger.authority_of)(key, value);
         let previous = old.and_then(|old| self.of(old));
         let inherited = previous.filter(|account| *account.authority() == authority);
         let account = inherited.unwrap_or_else(|| self.hold(&authority));
         if std::mem::needs_drop::<A>() {
             // A panic here would leave the hold behind.
-            raw::contain("an authority's Drop", || drop(authority));
+            raw::catch_and_log("an authority's Drop", || drop(authority));
         }
-        Charge {
+        Reservation {
             inherits: inherited.is_some(),
             displaces: previous.filter(|_| inherited.is_none()),
             account,
-            reserved: Load::default(),
+            reserved: Cost::default(),
         }
     }
 }

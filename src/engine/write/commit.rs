@@ -1,45 +1,45 @@
 //! Linking a drafted entry, and all that follows from it.
 
-use crate::engine::{Authority, Draft, Entries, Entry, Spot, Writer};
+use crate::engine::{Authority, Entries, Entry, OwnedNode, Position, WriteTxn};
 use crate::raw::Put;
 use crate::types::{Outcome, Refusal, RemovalCause};
 
 pub(crate) enum Commit<'g, K, V, A> {
     Done(Outcome),
-    /// The spot is out of date. Nothing has changed.
-    Retry(Draft<'g, K, V, A>),
+    /// The position is out of date. Nothing has changed.
+    Retry(OwnedNode<'g, K, V, A>),
     /// Nothing has changed, and the refusal is not yet counted.
-    Refused(Draft<'g, K, V, A>, Refusal),
+    Refused(OwnedNode<'g, K, V, A>, Refusal),
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
-    /// Puts `draft` at `spot` and brings the cache back within its limits.
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
+    /// Puts `draft` at `position` and brings the cache back within its limits.
     ///
-    /// `was_fresh` is how the caller judged the entry at `spot`. Another thread may see it expire
+    /// `was_fresh` is how the caller judged the entry at `position`. Another thread may see it expire
     /// at any moment, and a value that `compute` built on must not also be reported as expired.
     #[inline(always)]
     pub(crate) fn commit(
         &self,
-        spot: Spot<'g, K, V, A>,
-        draft: Draft<'g, K, V, A>,
+        position: Position<'g, K, V, A>,
+        draft: OwnedNode<'g, K, V, A>,
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         let engine = self.engine;
         let ordinary = !draft.is_pinned()
             && engine.capacity.admits_without_reserving(draft.weight())
             && !engine.map.backlog_looks_full()
-            && spot.entry().is_none_or(|old| !old.is_pinned());
+            && position.entry().is_none_or(|old| !old.is_pinned());
         if !ordinary {
-            return self.commit_with_reservation(spot, draft, was_fresh);
+            return self.commit_with_reservation(position, draft, was_fresh);
         }
         if let Some(ledger) = &engine.ledger {
-            return self.commit_charged(ledger, spot, draft, was_fresh);
+            return self.commit_charged(ledger, position, draft, was_fresh);
         }
-        let old = spot.entry().filter(|old| !old.is_vacant());
+        let old = position.entry().filter(|old| !old.is_placeholder());
         if old.is_none() {
             engine.policy.prefetch_ghost(draft.hash());
         }
-        let put = match spot.put(draft) {
+        let put = match position.put(draft) {
             Ok(put) => put,
             Err(draft) => return Commit::Retry(draft),
         };

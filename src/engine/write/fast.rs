@@ -1,10 +1,10 @@
-//! The two inserts that a busy cache mostly sees, without the bookkeeping of a [`Writer`].
+//! The two inserts that a busy cache mostly sees, without the bookkeeping of a [`WriteTxn`].
 //!
 //! A simple entry (weight 1, and at most a deadline) that replaces another, or that takes the place
 //! of a simple victim in a full cache, changes no count. Anything else is handed to the general
 //! path at the point where it shows.
 
-use crate::engine::{Authority, Condition, Draft, Engine, Entry, Guard, Writer};
+use crate::engine::{Authority, Condition, Engine, Entry, Guard, OwnedNode, WriteTxn};
 use crate::raw::Attributes;
 use crate::sync::SeqCst;
 use crate::time::NEVER;
@@ -48,8 +48,8 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     #[inline(never)]
     fn insert_and_ring(&self, hash: u32, key: K, value: V, lifetime: Lifetime) -> Outcome {
         let outcome = self.insert_simply(hash, key, value, lifetime);
-        if let Some(bell) = &self.bell {
-            bell.ring();
+        if let Some(notifier) = &self.notifier {
+            notifier.notify();
         }
         outcome
     }
@@ -81,9 +81,9 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         options: EntryOptions,
         now: Option<i64>,
     ) -> Outcome {
-        self.write(|writer| {
-            writer.assume_time(now);
-            writer.store(hash, key, value, &options, Condition::Always)
+        self.write(|txn| {
+            txn.assume_time(now);
+            txn.store(hash, key, value, &options, Condition::Always)
         })
     }
 
@@ -107,7 +107,7 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         value: V,
         timing: Option<Timing>,
     ) -> Outcome {
-        let spot = guard.locate(hash, |entry| *entry.key() == key);
+        let position = guard.locate(hash, |entry| *entry.key() == key);
         let deadline = timing.map(|timing| timing.deadline);
         let draft = guard.draft(
             hash,
@@ -118,7 +118,7 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
                 ..Attributes::PLAIN
             },
         );
-        let is_ordinary = match (spot.entry(), timing) {
+        let is_ordinary = match (position.entry(), timing) {
             (None, _) => self.capacity.admits_without_reserving(1),
             (Some(old), None) => old.is_simple() && old.deadline().is_none(),
             (Some(old), Some(Timing { now, .. })) => {
@@ -129,11 +129,11 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         if !is_ordinary {
             return self.store_drafted(guard, draft, now);
         }
-        let put = match spot.put(draft) {
+        let put = match position.put(draft) {
             Ok(put) => put,
             Err(draft) => return self.store_drafted(guard, draft, now),
         };
-        if timing.is_some() && !self.index_if_covered(put.new, spot.entry()) {
+        if timing.is_some() && !self.index_if_covered(put.new, position.entry()) {
             self.index_linked(guard, put.new);
         }
         if let Some(old) = put.old {
@@ -151,19 +151,19 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
     fn store_drafted<'g>(
         &'g self,
         guard: &'g Guard<'g, K, V, A>,
-        draft: Draft<'g, K, V, A>,
+        draft: OwnedNode<'g, K, V, A>,
         now: Option<i64>,
     ) -> Outcome {
-        self.write_under(guard, |writer| {
-            writer.assume_time(now);
-            writer.store_drafted(draft, Condition::Always)
+        self.write_under(guard, |txn| {
+            txn.assume_time(now);
+            txn.store_drafted(draft, Condition::Always)
         })
     }
 
     /// Runs no user code, since the entry is not yet accounted for.
     #[inline(never)]
     fn index_linked<'g>(&'g self, guard: &'g Guard<'g, K, V, A>, new: Entry<'g, K, V, A>) {
-        Writer::new(self, guard).index(new, None);
+        WriteTxn::new(self, guard).index(new, None);
     }
 
     #[inline(never)]
@@ -173,13 +173,12 @@ impl<K: Eq, V, A: Authority> Engine<K, V, A> {
         new: Entry<'g, K, V, A>,
         now: Option<i64>,
     ) -> Outcome {
-        self.write_under(guard, |writer| {
-            writer.assume_time(now);
-            writer.balance.set(-1);
-            writer.added.set(1);
-            writer
-                .admit(new, true)
-                .map_or(Outcome::Stored, |refusal| writer.refuse(refusal))
+        self.write_under(guard, |txn| {
+            txn.assume_time(now);
+            txn.balance.set(-1);
+            txn.added.set(1);
+            txn.admit(new, true)
+                .map_or(Outcome::Stored, |refusal| txn.refuse(refusal))
         })
     }
 }

@@ -1,6 +1,6 @@
 //! Inserting a value under a key.
 
-use crate::engine::{Authority, Commit, Draft, Entry, Flight, Writer};
+use crate::engine::{Authority, Commit, Entry, Flight, OwnedNode, WriteTxn};
 use crate::raw::Attributes;
 use crate::types::{EntryOptions, Outcome, Refusal, RemovalCause};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ impl<K, V> Clone for Condition<'_, K, V> {
 
 impl<K, V> Copy for Condition<'_, K, V> {}
 
-impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K: Eq, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// What to record with a new entry. This runs the weigher and `expire_after`.
     #[inline(always)]
     pub(crate) fn attributes(
@@ -72,17 +72,17 @@ impl<'g, K: Eq, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(always)]
     pub(in crate::engine) fn store_drafted(
         &self,
-        mut draft: Draft<'g, K, V, A>,
+        mut draft: OwnedNode<'g, K, V, A>,
         condition: Condition<'_, K, V>,
     ) -> Outcome {
         let hash = draft.hash();
         loop {
-            let spot = self.guard.locate(hash, |entry| entry.key() == draft.key());
-            if !self.holds(condition, spot.entry()) {
+            let position = self.guard.locate(hash, |entry| entry.key() == draft.key());
+            if !self.holds(condition, position.entry()) {
                 return Outcome::Unchanged;
             }
-            let was_fresh = spot.entry().is_some_and(|old| self.is_fresh(old));
-            draft = match self.commit(spot, draft, was_fresh) {
+            let was_fresh = position.entry().is_some_and(|old| self.is_fresh(old));
+            draft = match self.commit(position, draft, was_fresh) {
                 Commit::Done(outcome) => return outcome,
                 Commit::Retry(draft) => draft,
                 Commit::Refused(draft, refusal) => {

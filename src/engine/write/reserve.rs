@@ -3,19 +3,19 @@
 //! Eviction cannot undo a pin or a hard ceiling, so their share is reserved before the entry is
 //! linked, and handed back if it is not.
 
-use crate::engine::quota::reservation::Charge;
-use crate::engine::quota::table::Ledger;
-use crate::engine::{Authority, Commit, Draft, Entry, Spot, Writer};
+use crate::engine::quota::reservation::Reservation;
+use crate::engine::quota::table::QuotaTable;
+use crate::engine::{Authority, Commit, Entry, OwnedNode, Position, WriteTxn};
 use crate::types::Refusal;
 
 /// How much of the limits one entry takes.
 #[derive(Clone, Copy, Default)]
-pub(in crate::engine) struct Load {
+pub(in crate::engine) struct Cost {
     pub(in crate::engine) weight: u64,
     pub(in crate::engine) pinned: u64,
 }
 
-impl Load {
+impl Cost {
     #[inline]
     fn new(weight: u32, pinned: bool) -> Self {
         let weight = u64::from(weight);
@@ -31,8 +31,8 @@ impl Load {
     }
 
     #[inline]
-    fn replaced_at<K, V, A>(spot: Spot<'_, K, V, A>) -> Self {
-        let old = spot.entry().filter(|old| !old.is_vacant());
+    fn replaced_at<K, V, A>(position: Position<'_, K, V, A>) -> Self {
+        let old = position.entry().filter(|old| !old.is_placeholder());
         old.map(Self::of).unwrap_or_default()
     }
 
@@ -46,17 +46,17 @@ impl Load {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     #[inline(never)]
     pub(in crate::engine) fn commit_with_reservation(
         &self,
-        spot: Spot<'g, K, V, A>,
-        draft: Draft<'g, K, V, A>,
+        position: Position<'g, K, V, A>,
+        draft: OwnedNode<'g, K, V, A>,
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         let loads = [
-            Load::new(draft.weight(), draft.is_pinned()),
-            Load::replaced_at(spot),
+            Cost::new(draft.weight(), draft.is_pinned()),
+            Cost::replaced_at(position),
         ];
         if loads[0].weight > self.engine.capacity.max() {
             return Commit::Refused(draft, Refusal::TooHeavy);
@@ -65,7 +65,13 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             return Commit::Refused(draft, Refusal::ReclaimBacklog);
         }
 
-        self.reserve_and_commit(self.engine.ledger.as_deref(), spot, draft, loads, was_fresh)
+        self.reserve_and_commit(
+            self.engine.ledger.as_deref(),
+            position,
+            draft,
+            loads,
+            was_fresh,
+        )
     }
 
     /// The same for an entry that fits, where only its authority needs a reservation. With no pin
@@ -73,36 +79,36 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(never)]
     pub(in crate::engine) fn commit_charged(
         &self,
-        ledger: &'g Ledger<K, V, A>,
-        spot: Spot<'g, K, V, A>,
-        draft: Draft<'g, K, V, A>,
+        ledger: &'g QuotaTable<K, V, A>,
+        position: Position<'g, K, V, A>,
+        draft: OwnedNode<'g, K, V, A>,
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
-        let weights = [draft.weight().into(), Load::replaced_at(spot).weight];
-        let loads = weights.map(|weight| Load { weight, pinned: 0 });
-        self.reserve_and_commit(Some(ledger), spot, draft, loads, was_fresh)
+        let weights = [draft.weight().into(), Cost::replaced_at(position).weight];
+        let loads = weights.map(|weight| Cost { weight, pinned: 0 });
+        self.reserve_and_commit(Some(ledger), position, draft, loads, was_fresh)
     }
 
     #[inline(always)]
     fn reserve_and_commit(
         &self,
-        ledger: Option<&'g Ledger<K, V, A>>,
-        spot: Spot<'g, K, V, A>,
-        mut draft: Draft<'g, K, V, A>,
-        [load, old_load]: [Load; 2],
+        ledger: Option<&'g QuotaTable<K, V, A>>,
+        position: Position<'g, K, V, A>,
+        mut draft: OwnedNode<'g, K, V, A>,
+        [load, old_load]: [Cost; 2],
         was_fresh: bool,
     ) -> Commit<'g, K, V, A> {
         // Even an insert that is refused later on can leave a closed account.
-        if ledger.is_some_and(Ledger::backlog_is_stuck) {
+        if ledger.is_some_and(QuotaTable::backlog_is_stuck) {
             return Commit::Refused(draft, Refusal::ReclaimBacklog);
         }
         let capacity = &self.engine.capacity;
-        let old = spot.entry().filter(|old| !old.is_vacant());
+        let old = position.entry().filter(|old| !old.is_placeholder());
         if old.is_none() {
             self.engine.policy.prefetch_ghost(draft.hash());
         }
         // The last user code before the link runs here, while nothing is reserved.
-        let books = ledger.map(Ledger::open);
+        let books = ledger.map(QuotaTable::open);
         let value = draft.value().expect("only values are committed");
         // Not `map`: its closure is not inlined, and the charge then lives in memory.
         let mut charge = match &books {
@@ -119,14 +125,14 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
             draft.set_owner(charge.owner_for(old, self.next_stamp()));
         }
         // That user code may write a neighbour each time, so running it again would not help.
-        let past_neighbours = |draft: Draft<'g, K, V, A>| {
+        let past_neighbours = |draft: OwnedNode<'g, K, V, A>| {
             let again = self.guard.locate(draft.hash(), |_| true);
-            match spot.entry().or(again.entry()) {
+            match position.entry().or(again.entry()) {
                 None => again.put(draft),
                 Some(_) => Err(draft),
             }
         };
-        let put = match spot.put(draft).or_else(past_neighbours) {
+        let put = match position.put(draft).or_else(past_neighbours) {
             Ok(put) => put,
             Err(draft) => {
                 capacity.release_pins(load.beyond(old_load).pinned);
@@ -179,10 +185,10 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[inline(always)]
     fn reserve(
         &self,
-        load: Load,
-        old: Load,
+        load: Cost,
+        old: Cost,
         amends: bool,
-        charge: Option<&mut Charge<'_, A>>,
+        charge: Option<&mut Reservation<'_, A>>,
     ) -> Result<(), Refusal> {
         let capacity = &self.engine.capacity;
         let others_pinned = capacity.pinned().saturating_sub(old.pinned);
@@ -206,9 +212,9 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     #[cold]
     fn refuse_unless_expired(
         &self,
-        draft: Draft<'g, K, V, A>,
+        draft: OwnedNode<'g, K, V, A>,
         refusal: Refusal,
-        charge: Option<Charge<'_, A>>,
+        charge: Option<Reservation<'_, A>>,
     ) -> Commit<'g, K, V, A> {
         let account = charge.as_ref().map(|charge| charge.account);
         charge

@@ -12,7 +12,7 @@ use std::cell::Cell;
 
 const NOT_READ: i64 = -1;
 
-pub(crate) struct Writer<'g, K, V, A> {
+pub(crate) struct WriteTxn<'g, K, V, A> {
     pub(crate) engine: &'g Engine<K, V, A>,
     pub(crate) guard: &'g Guard<'g, K, V, A>,
     /// Weight unlinked less weight linked, not yet posted to the shared count.
@@ -36,7 +36,7 @@ impl<K, V, A: Authority> Drop for AfterPanic<'_, K, V, A> {
 
 impl<K, V, A: Authority> Engine<K, V, A> {
     #[inline(always)]
-    pub(crate) fn write<R>(&self, change: impl FnOnce(&Writer<'_, K, V, A>) -> R) -> R {
+    pub(crate) fn write<R>(&self, change: impl FnOnce(&WriteTxn<'_, K, V, A>) -> R) -> R {
         self.write_as(true, change)
     }
 
@@ -45,7 +45,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     pub(in crate::engine) fn write_as<R>(
         &self,
         ring: bool,
-        change: impl FnOnce(&Writer<'_, K, V, A>) -> R,
+        change: impl FnOnce(&WriteTxn<'_, K, V, A>) -> R,
     ) -> R {
         let guard = self.map.enter();
         let result = self.write_under(&guard, change);
@@ -61,14 +61,14 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     pub(in crate::engine) fn write_under<'g, R>(
         &'g self,
         guard: &'g Guard<'g, K, V, A>,
-        change: impl FnOnce(&Writer<'g, K, V, A>) -> R,
+        change: impl FnOnce(&WriteTxn<'g, K, V, A>) -> R,
     ) -> R {
         let after_panic = AfterPanic(self);
-        let writer = Writer::new(self, guard);
-        let result = change(&writer);
+        let txn = WriteTxn::new(self, guard);
+        let result = change(&txn);
         if self.alarms.need_attention() {
             guard.note_chores();
-            writer.review_alarms();
+            txn.review_alarms();
         } else if self
             .ledger
             .as_ref()
@@ -76,7 +76,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         {
             guard.note_chores();
         }
-        drop(writer);
+        drop(txn);
         std::mem::forget(after_panic);
         result
     }
@@ -93,13 +93,13 @@ impl<K, V, A: Authority> Engine<K, V, A> {
             ledger.collect();
         }
         self.deliver_alarms(outside.private());
-        if let (Some(bell), true) = (&self.bell, ring) {
-            bell.ring();
+        if let (Some(notifier), true) = (&self.notifier, ring) {
+            notifier.notify();
         }
     }
 }
 
-impl<'g, K, V, A> Writer<'g, K, V, A> {
+impl<'g, K, V, A> WriteTxn<'g, K, V, A> {
     #[inline(always)]
     pub(in crate::engine) fn new(
         engine: &'g Engine<K, V, A>,
@@ -181,12 +181,12 @@ impl<K, V, A> Engine<K, V, A> {
     }
 }
 
-impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
+impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
     /// Accounts for an entry, or a load's placeholder, that has left the map with no successor.
     #[inline(always)]
     pub(crate) fn discard(&self, unlinked: Unlinked<'g, K, V, A>, cause: RemovalCause) {
         let entry = unlinked.entry();
-        if entry.is_vacant() {
+        if entry.is_placeholder() {
             return unlinked.retire();
         }
         if self.engine.ledger.is_some() {
@@ -225,7 +225,7 @@ impl<'g, K, V, A: Authority> Writer<'g, K, V, A> {
     }
 }
 
-impl<K, V, A> Drop for Writer<'_, K, V, A> {
+impl<K, V, A> Drop for WriteTxn<'_, K, V, A> {
     #[inline]
     fn drop(&mut self) {
         self.settle();

@@ -1,7 +1,7 @@
 //! A map's slabs, and the spare nodes in them that no thread holds.
 
 use crate::raw::table::node::{MAX_WORDS, Node};
-use crate::raw::{OnceBox, Schema, Stack};
+use crate::raw::{MapTypes, OnceBox, Stack};
 use crossbeam_epoch::{Atomic, Owned, pin};
 use std::alloc::{self, Layout};
 use std::marker::PhantomData;
@@ -18,7 +18,7 @@ const TRIM_NODES: usize = 256;
 
 /// Unused pieces of node memory. They are listed apart from themselves, so that freeing a node
 /// does not touch it, and those that are used next can be prefetched.
-pub(in crate::raw) type Spares = Vec<NonNull<u8>>;
+pub(in crate::raw) type Magazine = Vec<NonNull<u8>>;
 
 struct Slab {
     start: NonNull<u8>,
@@ -34,7 +34,7 @@ impl Drop for Slab {
 
 struct Deposit {
     /// Taken by the thread that pops the deposit.
-    spares: ManuallyDrop<Spares>,
+    spares: ManuallyDrop<Magazine>,
     below: Atomic<Deposit>,
 }
 
@@ -51,7 +51,7 @@ struct Shelf {
 }
 
 impl Shelf {
-    fn push(&self, spares: Spares) {
+    fn push(&self, spares: Magazine) {
         self.spare.fetch_add(spares.len(), Relaxed);
         let (mut deposit, pin) = (
             Owned::new(Deposit {
@@ -73,7 +73,7 @@ impl Shelf {
         }
     }
 
-    fn pop(&self) -> Option<Spares> {
+    fn pop(&self) -> Option<Magazine> {
         let pin = &pin();
         loop {
             let top = self.top.load(Acquire, pin);
@@ -107,17 +107,17 @@ impl Drop for Shelf {
     }
 }
 
-pub(in crate::raw) struct Depot<T: Schema> {
+pub(in crate::raw) struct Depot<T: MapTypes> {
     shelves: [OnceBox<Shelf>; MAX_WORDS + 1],
     serves: PhantomData<fn() -> T>,
 }
 
 // SAFETY: the depot holds only raw memory, and passes each piece to one thread at a time.
-unsafe impl<T: Schema> Send for Depot<T> {}
+unsafe impl<T: MapTypes> Send for Depot<T> {}
 // SAFETY: as for `Send`.
-unsafe impl<T: Schema> Sync for Depot<T> {}
+unsafe impl<T: MapTypes> Sync for Depot<T> {}
 
-impl<T: Schema> Depot<T> {
+impl<T: MapTypes> Depot<T> {
     pub(in crate::raw) fn new() -> Self {
         Self {
             shelves: Default::default(),
@@ -129,15 +129,15 @@ impl<T: Schema> Depot<T> {
         self.shelves[words].get_or_init(Shelf::default)
     }
 
-    pub(in crate::raw) fn withdraw(&self, words: usize) -> Option<Spares> {
+    pub(in crate::raw) fn withdraw(&self, words: usize) -> Option<Magazine> {
         let shelf = self.shelf(words);
-        // Spares a cache that only grows from joining crossbeam's epochs.
+        // Magazine a cache that only grows from joining crossbeam's epochs.
         (shelf.spare.load(Relaxed) > 0).then(|| shelf.pop())?
     }
 
     /// # Safety
     /// The nodes were cut by this depot, for this many `words`.
-    pub(in crate::raw) unsafe fn deposit(&self, spares: Spares, words: usize) {
+    pub(in crate::raw) unsafe fn deposit(&self, spares: Magazine, words: usize) {
         if !spares.is_empty() {
             self.shelf(words)
                 .returned_since_trim
@@ -147,7 +147,7 @@ impl<T: Schema> Depot<T> {
     }
 
     /// `len` new nodes, at least one, which are valid while the depot lives or until deposited.
-    pub(in crate::raw) fn cut_slab(&self, words: usize, len: usize) -> Spares {
+    pub(in crate::raw) fn cut_slab(&self, words: usize, len: usize) -> Magazine {
         let node = Node::<T>::layout(words).pad_to_align();
         let layout =
             Layout::from_size_align(node.size() * len.max(1), node.align().max(SLAB_ALIGN));
@@ -157,7 +157,7 @@ impl<T: Schema> Depot<T> {
             .unwrap_or_else(|| alloc::handle_alloc_error(layout));
         let offsets = (0..layout.size()).step_by(node.size()).rev();
         // SAFETY: each piece lies within the new slab.
-        let spares: Spares = offsets.map(|offset| unsafe { start.add(offset) }).collect();
+        let spares: Magazine = offsets.map(|offset| unsafe { start.add(offset) }).collect();
         self.shelf(words).slabs.push(Slab { start, layout });
         self.shelf(words).nodes.fetch_add(spares.len(), Relaxed);
         spares
@@ -191,7 +191,7 @@ impl<T: Schema> Depot<T> {
         let mut rest = &spares[..];
         for slab in slabs {
             let (start, size) = (slab.start.addr().get(), slab.layout.size());
-            // Spares before this slab belong to one that another trimmer has in hand.
+            // Magazine before this slab belong to one that another trimmer has in hand.
             let (before, from_start) =
                 rest.split_at(rest.partition_point(|spare| spare.addr().get() < start));
             let (within, after) = from_start

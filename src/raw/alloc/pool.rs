@@ -4,8 +4,8 @@
 //! than the system allocator does, and a list too many goes to the map's [`Depot`]. Large nodes
 //! are allocated one by one, and a list too many is freed.
 
-use crate::raw::Schema;
-use crate::raw::alloc::depot::{Depot, Spares};
+use crate::raw::MapTypes;
+use crate::raw::alloc::depot::{Depot, Magazine};
 use crate::raw::table::node::{MAX_WORDS, Node};
 use crate::raw::util::canary;
 use crate::raw::util::memory::prefetch_to_write;
@@ -22,20 +22,20 @@ const FIRST_SLAB: usize = 4;
 /// How many writes ahead a node's memory is prefetched.
 const LEAD: usize = 4;
 
-pub(in crate::raw) struct Pool<T: Schema> {
+pub(in crate::raw) struct Pool<T: MapTypes> {
     /// Nodes are taken from this list and given to it.
-    active: [UnsafeCell<Spares>; MAX_WORDS + 1],
-    /// A full list held back, so that a steady writer never goes further.
-    reserve: [Cell<Spares>; MAX_WORDS + 1],
+    active: [UnsafeCell<Magazine>; MAX_WORDS + 1],
+    /// A full list held back, so that a steady txn never goes further.
+    reserve: [Cell<Magazine>; MAX_WORDS + 1],
     list_len: usize,
     slab_len: Cell<usize>,
     depot: Arc<Depot<T>>,
     /// Nodes made less nodes freed by this thread, for the validator.
     #[cfg(rainbarrel_check)]
-    pub(in crate::raw) balance: crate::sync::Tally,
+    pub(in crate::raw) balance: crate::sync::LocalCounter,
 }
 
-impl<T: Schema> Pool<T> {
+impl<T: MapTypes> Pool<T> {
     /// Checking builds free each node by itself, so that sanitizers see it.
     const USES_SLABS: bool = !CHECKING && size_of::<Node<T>>() <= MAX_SLAB_NODE;
 
@@ -67,7 +67,7 @@ impl<T: Schema> Pool<T> {
         memory
     }
 
-    fn replace_active(&self, words: usize, spares: Spares) -> Spares {
+    fn replace_active(&self, words: usize, spares: Magazine) -> Magazine {
         // SAFETY: as in `take`.
         unsafe { self.active[words].get().replace(spares) }
     }
@@ -137,12 +137,12 @@ impl<T: Schema> Pool<T> {
     #[cold]
     #[inline(never)]
     fn give_to_full(&self, memory: NonNull<u8>, words: usize) {
-        let mut spares = self.replace_active(words, Spares::new());
+        let mut spares = self.replace_active(words, Magazine::new());
         if spares.len() >= self.list_len {
             spares = self.reserve[words].replace(spares);
             if !spares.is_empty() {
                 self.let_go(spares, words);
-                spares = Spares::with_capacity(self.list_len);
+                spares = Magazine::with_capacity(self.list_len);
             }
         }
         spares.reserve_exact(
@@ -155,7 +155,7 @@ impl<T: Schema> Pool<T> {
         self.replace_active(words, spares);
     }
 
-    fn let_go(&self, spares: Spares, words: usize) {
+    fn let_go(&self, spares: Magazine, words: usize) {
         if Self::USES_SLABS {
             // SAFETY: the list holds nodes of this map with these `words`.
             return unsafe { self.depot.deposit(spares, words) };
@@ -167,7 +167,7 @@ impl<T: Schema> Pool<T> {
     }
 
     fn empty(&self, words: usize) {
-        self.let_go(self.replace_active(words, Spares::new()), words);
+        self.let_go(self.replace_active(words, Magazine::new()), words);
         self.let_go(self.reserve[words].take(), words);
     }
 
@@ -180,7 +180,7 @@ impl<T: Schema> Pool<T> {
     }
 }
 
-impl<T: Schema> Drop for Pool<T> {
+impl<T: MapTypes> Drop for Pool<T> {
     fn drop(&mut self) {
         // Slabs go with the depot.
         if !Self::USES_SLABS {

@@ -5,8 +5,8 @@ use crate::raw::reclaim::limbo::{Batch, Batches, Bin, merge};
 use crate::raw::reclaim::local::Seat;
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::table::node::Node;
-use crate::raw::util::canary::Tripwire;
-use crate::raw::{Guard, Map, Schema};
+use crate::raw::util::canary::Canary;
+use crate::raw::{Guard, Map, MapTypes};
 use crate::sync::{CHECKING, Relaxed};
 use std::ptr;
 
@@ -20,7 +20,7 @@ const EXTRA_BATCHES: usize = 2;
 /// free then fits the allocator's per-thread cache, and serves the caller's next keys and values.
 const DROPS_PER_WRITE: usize = if CHECKING { 1 } else { 4 };
 
-impl<T: Schema> Seat<T> {
+impl<T: MapTypes> Seat<T> {
     #[inline]
     pub(in crate::raw) fn make_due(&self) {
         self.bin.due.set(true);
@@ -66,7 +66,7 @@ pub(in crate::raw) enum Effort {
     Thorough,
 }
 
-impl<T: Schema> Map<T> {
+impl<T: MapTypes> Map<T> {
     #[inline]
     pub(crate) fn backlog_looks_full(&self) -> bool {
         self.backlog.looks_full.load(Relaxed)
@@ -120,7 +120,7 @@ impl<T: Schema> Map<T> {
             serial,
             weight,
             nodes,
-            tripwire: Tripwire::new(),
+            canary: Canary::new(),
         });
     }
 
@@ -284,7 +284,7 @@ impl<T: Schema> Map<T> {
     }
 }
 
-impl<T: Schema> Guard<'_, T> {
+impl<T: MapTypes> Guard<'_, T> {
     /// # Safety
     /// The node is this map's, unlinked, and retired only here.
     #[inline(always)]

@@ -16,7 +16,7 @@ use crossbeam_utils::CachePadded;
 use std::cell::Cell;
 
 /// One thread's standing. Only `asleep_at` is written by others.
-pub(in crate::raw) struct Presence {
+pub(in crate::raw) struct LocalEpoch {
     /// How many guards the thread has open.
     depth: AtomicUsize,
     /// The epoch at which the thread may enter the fast way.
@@ -26,7 +26,7 @@ pub(in crate::raw) struct Presence {
     asleep_at: AtomicU64,
 }
 
-impl Presence {
+impl LocalEpoch {
     /// Asleep, as epochs start at 1.
     pub(in crate::raw) fn new() -> Self {
         Self {
@@ -81,7 +81,7 @@ impl Epochs {
     }
 
     #[inline(always)]
-    pub(in crate::raw) fn enter(&self, presence: &Presence) {
+    pub(in crate::raw) fn enter(&self, presence: &LocalEpoch) {
         if !self.step_in(presence) {
             self.catch_up(presence);
         }
@@ -89,7 +89,7 @@ impl Epochs {
 
     /// Enters only if that can be done the fast way.
     #[inline(always)]
-    pub(in crate::raw) fn try_enter(&self, presence: &Presence) -> bool {
+    pub(in crate::raw) fn try_enter(&self, presence: &LocalEpoch) -> bool {
         let entered = self.step_in(presence);
         if !entered {
             std::hint::cold_path();
@@ -100,7 +100,7 @@ impl Epochs {
 
     /// Returns whether the thread is up to date.
     #[inline(always)]
-    fn step_in(&self, presence: &Presence) -> bool {
+    fn step_in(&self, presence: &LocalEpoch) -> bool {
         // `Relaxed` and the compiler fence pair with the barrier in `put_to_sleep`: either that
         // thread sees this store, or the load below sees the epoch it raised.
         presence.depth.store(presence.depth() + 1, Relaxed);
@@ -109,7 +109,7 @@ impl Epochs {
     }
 
     #[cold]
-    fn catch_up(&self, presence: &Presence) {
+    fn catch_up(&self, presence: &LocalEpoch) {
         // An outer guard may still hold nodes of the older epoch.
         if presence.depth() > 1 {
             return;
@@ -153,12 +153,12 @@ impl Epochs {
     /// `threads` leaves out the caller if it has no guard open.
     pub(in crate::raw) fn horizon<'a, I>(&self, threads: impl FnOnce() -> I) -> u64
     where
-        I: Iterator<Item = &'a Presence>,
+        I: Iterator<Item = &'a LocalEpoch>,
     {
         // Pairs with the fence in `catch_up`, which a new thread passes too.
         fence(SeqCst);
         threads()
-            .filter_map(Presence::seen_unless_asleep)
+            .filter_map(LocalEpoch::seen_unless_asleep)
             .min()
             .unwrap_or(u64::MAX)
     }
@@ -167,7 +167,7 @@ impl Epochs {
     pub(in crate::raw) fn put_to_sleep<'a>(
         &self,
         serial: u64,
-        threads: impl Iterator<Item = &'a Presence>,
+        threads: impl Iterator<Item = &'a LocalEpoch>,
     ) {
         let mut idle = Vec::new();
         for presence in threads {

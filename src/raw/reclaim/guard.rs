@@ -3,26 +3,26 @@
 use crate::raw::reclaim::collect::Effort;
 use crate::raw::reclaim::local::Seat;
 use crate::raw::reclaim::retired::Retired;
-use crate::raw::reclaim::thread_id::{self, Lease};
+use crate::raw::reclaim::thread_id::{self, ThreadIdGuard};
 use crate::raw::table::entry::value_of;
-use crate::raw::{Map, Schema, contain};
+use crate::raw::{Map, MapTypes, catch_and_log};
 use std::mem::ManuallyDrop;
 
 /// While a guard lasts, no node that it can reach is freed. It cannot leave its thread.
-pub(crate) struct Guard<'m, T: Schema> {
+pub(crate) struct Guard<'m, T: MapTypes> {
     pub(in crate::raw) map: &'m Map<T>,
     pub(in crate::raw) seat: &'m Seat<T>,
-    lease: Option<Lease>,
+    lease: Option<ThreadIdGuard>,
 }
 
 /// A thread's seat after its guard has ended: it holds nothing back, so user code may take long.
-pub(crate) struct Outside<'m, T: Schema> {
+pub(crate) struct Outside<'m, T: MapTypes> {
     map: &'m Map<T>,
     seat: &'m Seat<T>,
-    _lease: Option<Lease>,
+    _lease: Option<ThreadIdGuard>,
 }
 
-impl<T: Schema> Map<T> {
+impl<T: MapTypes> Map<T> {
     /// A guard that the caller drops before it returns.
     #[inline(always)]
     pub(crate) fn enter(&self) -> Guard<'_, T> {
@@ -70,19 +70,19 @@ impl<T: Schema> Map<T> {
 
     #[cold]
     #[inline(never)]
-    fn first_seat(&self) -> (&Seat<T>, Option<Lease>) {
+    fn first_seat(&self) -> (&Seat<T>, Option<ThreadIdGuard>) {
         self.leased_seat()
     }
 
     #[inline(always)]
-    fn leased_seat(&self) -> (&Seat<T>, Option<Lease>) {
-        let (lease, id) = Lease::take();
+    fn leased_seat(&self) -> (&Seat<T>, Option<ThreadIdGuard>) {
+        let (lease, id) = ThreadIdGuard::take();
         let add = || self.seats.add(id, self.backlog.limits.batch);
         (self.seats.get(id).unwrap_or_else(add), Some(lease))
     }
 }
 
-impl<'m, T: Schema> Guard<'m, T> {
+impl<'m, T: MapTypes> Guard<'m, T> {
     #[inline]
     pub(crate) fn shared(&self) -> &T::Shared {
         &self.seat.shared
@@ -127,14 +127,14 @@ impl<'m, T: Schema> Guard<'m, T> {
     }
 }
 
-impl<T: Schema> Drop for Guard<'_, T> {
+impl<T: MapTypes> Drop for Guard<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
         self.seat.presence.leave();
     }
 }
 
-impl<T: Schema> Outside<'_, T> {
+impl<T: MapTypes> Outside<'_, T> {
     /// Whether [`Self::announce`] or [`Self::collect`] has work to do.
     #[inline]
     pub(crate) fn has_chores(&self) -> bool {
@@ -154,7 +154,7 @@ impl<T: Schema> Outside<'_, T> {
         while let Some((node, cause)) = next() {
             // SAFETY: the node has a value, and cannot be freed before we retire it.
             let (key, value) = unsafe { (&node.as_ref().key, value_of(node)) };
-            contain("the eviction listener", || listener(key, value, cause));
+            catch_and_log("the eviction listener", || listener(key, value, cause));
             // SAFETY: `Unlinked::announce` passed its right to retire the node on to the queue.
             unsafe { self.map.retire(self.seat, Retired::whole(node)) };
             // The last round is left to the caller, who then learns that there was one.

@@ -4,31 +4,31 @@
 //! in the thread's queue until the epoch lets it go. It is then *ripe*. Ripe nodes that have
 //! destructors pass through a second ring, to be dropped a few at a time.
 
-use crate::raw::Schema;
+use crate::raw::MapTypes;
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::reclaim::ring::Ring;
 use crate::raw::table::node::Node;
-use crate::raw::util::canary::Tripwire;
-use crate::sync::{AcqRel, AtomicPtr, Release, Tally};
+use crate::raw::util::canary::Canary;
+use crate::sync::{AcqRel, AtomicPtr, LocalCounter, Release};
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ptr::{self, NonNull};
 
-pub(in crate::raw) struct Batch<T: Schema> {
+pub(in crate::raw) struct Batch<T: MapTypes> {
     pub(in crate::raw) serial: u64,
     pub(in crate::raw) weight: u64,
     pub(in crate::raw) nodes: Vec<Retired<T>>,
     /// Stands for the whole queue, whose memory loom cannot watch as it changes hands.
-    pub(in crate::raw) tripwire: Tripwire,
+    pub(in crate::raw) canary: Canary,
 }
 
 pub(in crate::raw) type Batches<T> = Box<VecDeque<Batch<T>>>;
 
 /// Keeps `queue` in order of serial. The longer queue is not copied: while a reader holds
 /// everything back, threads pass one long queue around.
-pub(in crate::raw) fn merge<T: Schema>(queue: &mut Batches<T>, mut other: Batches<T>) {
+pub(in crate::raw) fn merge<T: MapTypes>(queue: &mut Batches<T>, mut other: Batches<T>) {
     if let Some(newest) = other.back() {
-        newest.tripwire.touch();
+        newest.canary.touch();
     }
     if other.len() > queue.len() {
         std::mem::swap(queue, &mut other);
@@ -44,13 +44,13 @@ pub(in crate::raw) fn merge<T: Schema>(queue: &mut Batches<T>, mut other: Batche
 }
 
 /// One thread's retired nodes.
-pub(in crate::raw) struct Bin<T: Schema> {
+pub(in crate::raw) struct Bin<T: MapTypes> {
     pub(in crate::raw) unsealed: Ring<T>,
     pub(in crate::raw) ripe: Ring<T>,
     /// Whoever swaps the queue out owns it; only the owner puts one back. `AcqRel` and `Release`.
     pub(in crate::raw) sealed: AtomicPtr<VecDeque<Batch<T>>>,
     /// What the nodes retired so far weigh beyond 1 each.
-    pub(in crate::raw) extra_weight: Tally,
+    pub(in crate::raw) extra_weight: LocalCounter,
     /// The rest is the owner's alone. `unsealed` is full after this many pushes, unless it was taken.
     pub(in crate::raw) full_at: Cell<u64>,
     pub(in crate::raw) weight_at_seal: Cell<u64>,
@@ -63,7 +63,7 @@ pub(in crate::raw) struct Bin<T: Schema> {
     pub(in crate::raw) freeing: Cell<bool>,
 }
 
-impl<T: Schema> Bin<T> {
+impl<T: MapTypes> Bin<T> {
     pub(in crate::raw) fn new(batch: usize) -> Self {
         Self {
             unsealed: Ring::new(batch),
@@ -73,7 +73,7 @@ impl<T: Schema> Bin<T> {
                 1
             }),
             sealed: AtomicPtr::default(),
-            extra_weight: Tally::default(),
+            extra_weight: LocalCounter::default(),
             full_at: Cell::new(batch as u64),
             weight_at_seal: Cell::new(0),
             newly_sealed: Cell::new(0),
@@ -96,7 +96,7 @@ impl<T: Schema> Bin<T> {
 
     pub(in crate::raw) fn put_sealed(&self, mut queue: Batches<T>) {
         if let Some(newest) = queue.back_mut() {
-            newest.tripwire = Tripwire::new();
+            newest.canary = Canary::new();
         }
         self.sealed.store(Box::into_raw(queue), Release);
     }

@@ -1,9 +1,9 @@
 //! Each thread's own record in a map, found by its thread id.
 
-use crate::raw::Schema;
+use crate::raw::MapTypes;
 use crate::raw::alloc::depot::Depot;
 use crate::raw::alloc::pool::Pool;
-use crate::raw::reclaim::epoch::Presence;
+use crate::raw::reclaim::epoch::LocalEpoch;
 use crate::raw::reclaim::limbo::Bin;
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::reclaim::thread_id::ThreadId;
@@ -25,13 +25,13 @@ fn paged(id: ThreadId) -> (usize, usize) {
     (page, id.number() - (DIRECT << page))
 }
 
-type Removal<T> = (NonNull<Node<T>>, <T as Schema>::Cause);
+type Removal<T> = (NonNull<Node<T>>, <T as MapTypes>::Cause);
 
 /// Other threads touch only `presence`, `has_long_queue`, `shared`, `bin`'s atomics and `older`.
 /// Aligned so that no two seats share a cache line.
 #[repr(C, align(128))]
-pub(in crate::raw) struct Seat<T: Schema> {
-    pub(in crate::raw) presence: Presence,
+pub(in crate::raw) struct Seat<T: MapTypes> {
+    pub(in crate::raw) presence: LocalEpoch,
     /// Set when the bin falls due or a node is set aside for the listener.
     pub(in crate::raw) has_chores: Cell<bool>,
     /// Kept beside `presence`, which threads that free read anyway.
@@ -47,7 +47,7 @@ pub(in crate::raw) struct Seat<T: Schema> {
     older: *mut Self,
 }
 
-pub(in crate::raw) struct Seats<T: Schema> {
+pub(in crate::raw) struct Seats<T: MapTypes> {
     direct: [AtomicPtr<Seat<T>>; DIRECT],
     pages: [AtomicPtr<AtomicPtr<Seat<T>>>; PAGES],
     /// All seats, as a list that only grows. `SeqCst` pairs with the fence in `Epochs::horizon`.
@@ -55,7 +55,7 @@ pub(in crate::raw) struct Seats<T: Schema> {
     pub(in crate::raw) depot: Arc<Depot<T>>,
 }
 
-impl<T: Schema> Seats<T> {
+impl<T: MapTypes> Seats<T> {
     pub(in crate::raw) fn new() -> Self {
         Self {
             direct: std::array::from_fn(|_| AtomicPtr::default()),
@@ -95,7 +95,7 @@ impl<T: Schema> Seats<T> {
     #[cold]
     pub(in crate::raw) fn add(&self, id: ThreadId, batch: usize) -> &Seat<T> {
         let seat = Box::into_raw(Box::new(Seat {
-            presence: Presence::new(),
+            presence: LocalEpoch::new(),
             has_chores: Cell::new(false),
             has_long_queue: Hint::default(),
             shared: T::Shared::default(),
@@ -134,7 +134,7 @@ impl<T: Schema> Seats<T> {
     }
 }
 
-impl<T: Schema> Drop for Seats<T> {
+impl<T: MapTypes> Drop for Seats<T> {
     fn drop(&mut self) {
         // `Relaxed` throughout: nothing is shared any more.
         let mut next = self.newest.load(Relaxed);

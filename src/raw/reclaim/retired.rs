@@ -1,6 +1,6 @@
 //! A node that has left the map, and what freeing it takes.
 
-use crate::raw::Schema;
+use crate::raw::MapTypes;
 use crate::raw::alloc::pool::Pool;
 use crate::raw::table::node::Node;
 use std::ptr::NonNull;
@@ -14,9 +14,9 @@ const OWNS_MORE: usize = 6;
 const SHELL: usize = 7;
 
 /// A node's address, with a tag that lets plain data be freed without being read again.
-pub(in crate::raw) struct Retired<T: Schema>(*mut Node<T>);
+pub(in crate::raw) struct Retired<T: MapTypes>(*mut Node<T>);
 
-impl<T: Schema> Retired<T> {
+impl<T: MapTypes> Retired<T> {
     #[inline(always)]
     fn tagged(node: NonNull<Node<T>>, tag: usize) -> Self {
         Self(node.as_ptr().map_addr(|address| address | tag))

@@ -2,11 +2,11 @@
 
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::table::node::Node;
-use crate::raw::{Schema, zeroed_slice};
+use crate::raw::{MapTypes, zeroed_slice};
 use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, Relaxed, Release};
 use std::ops::Range;
 
-pub(in crate::raw) struct Ring<T: Schema> {
+pub(in crate::raw) struct Ring<T: MapTypes> {
     slots: Box<[AtomicPtr<Node<T>>]>,
     /// The number of slots, less one.
     mask: usize,
@@ -16,7 +16,7 @@ pub(in crate::raw) struct Ring<T: Schema> {
     head: AtomicU64,
 }
 
-impl<T: Schema> Ring<T> {
+impl<T: MapTypes> Ring<T> {
     pub(in crate::raw) fn new(capacity: usize) -> Self {
         assert!(capacity.is_power_of_two());
         Self {

@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 pub(in crate::raw) struct ThreadId(usize);
 
 impl ThreadId {
-    /// Finds no seat, which sends its thread to [`Lease::take`].
+    /// Finds no seat, which sends its thread to [`ThreadIdGuard::take`].
     const NONE: Self = Self(usize::MAX);
 
     #[inline]
@@ -18,7 +18,7 @@ impl ThreadId {
 
 /// Keeps the thread's id from being reused. Needed by guards that may outlive the thread's own
 /// claim: those kept in, or made by, the destructor of a thread-local.
-pub(in crate::raw) struct Lease(PhantomData<*mut ()>);
+pub(in crate::raw) struct ThreadIdGuard(PhantomData<*mut ()>);
 
 pub(in crate::raw) use registry::current;
 
@@ -31,7 +31,7 @@ pub(crate) fn thread_token() -> Option<u64> {
 
 #[cfg(not(rainbarrel_loom))]
 mod registry {
-    use super::{Lease, PhantomData, ThreadId};
+    use super::{PhantomData, ThreadId, ThreadIdGuard};
     use std::cell::Cell;
     use std::cmp::Reverse;
     use std::collections::BinaryHeap;
@@ -50,11 +50,11 @@ mod registry {
     });
 
     /// The lease that lasts until the thread ends.
-    struct Lifelong {
-        _lease: Lease,
+    struct ThreadExitGuard {
+        _lease: ThreadIdGuard,
     }
 
-    impl Drop for Lifelong {
+    impl Drop for ThreadExitGuard {
         fn drop(&mut self) {
             CURRENT.set(ThreadId::NONE);
         }
@@ -64,10 +64,10 @@ mod registry {
         static CURRENT: Cell<ThreadId> = const { Cell::new(ThreadId::NONE) };
         static NUMBER: Cell<usize> = const { Cell::new(0) };
         static LEASES: Cell<usize> = const { Cell::new(0) };
-        static LIFELONG: Lifelong = {
+        static THREAD_EXIT: ThreadExitGuard = {
             let lease = count_lease();
             CURRENT.set(ThreadId(NUMBER.get()));
-            Lifelong { _lease: lease }
+            ThreadExitGuard { _lease: lease }
         };
     }
 
@@ -77,24 +77,24 @@ mod registry {
         CURRENT.get()
     }
 
-    fn count_lease() -> Lease {
+    fn count_lease() -> ThreadIdGuard {
         if LEASES.replace(LEASES.get() + 1) == 0 {
             let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
             let number = numbers.returned.pop().map_or(numbers.issued, |n| n.0);
             numbers.issued = numbers.issued.max(number + 1);
             NUMBER.set(number);
         }
-        Lease(PhantomData)
+        ThreadIdGuard(PhantomData)
     }
 
-    impl Lease {
+    impl ThreadIdGuard {
         #[inline]
         pub(in crate::raw) fn take() -> (Self, ThreadId) {
             match current() {
                 ThreadId::NONE => Self::take_first(),
                 id => {
                     LEASES.set(LEASES.get() + 1);
-                    (Lease(PhantomData), id)
+                    (ThreadIdGuard(PhantomData), id)
                 }
             }
         }
@@ -102,12 +102,12 @@ mod registry {
         #[cold]
         fn take_first() -> (Self, ThreadId) {
             // This fails once the thread is ending; every guard then takes a lease of its own.
-            let _ = LIFELONG.try_with(|_| ());
+            let _ = THREAD_EXIT.try_with(|_| ());
             (count_lease(), ThreadId(NUMBER.get()))
         }
     }
 
-    impl Drop for Lease {
+    impl Drop for ThreadIdGuard {
         #[inline]
         fn drop(&mut self) {
             if LEASES.replace(LEASES.get() - 1) == 1 {
@@ -126,7 +126,7 @@ mod registry {
 /// Under loom ids are never reused.
 #[cfg(rainbarrel_loom)]
 mod registry {
-    use super::{Lease, PhantomData, ThreadId};
+    use super::{PhantomData, ThreadId, ThreadIdGuard};
     use std::cell::Cell;
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -141,13 +141,13 @@ mod registry {
         CURRENT.with(Cell::get)
     }
 
-    impl Lease {
+    impl ThreadIdGuard {
         pub(in crate::raw) fn take() -> (Self, ThreadId) {
             if current() == ThreadId::NONE {
                 let id = ThreadId(ISSUED.fetch_add(1, Relaxed));
                 CURRENT.with(|current| current.set(id));
             }
-            (Lease(PhantomData), current())
+            (ThreadIdGuard(PhantomData), current())
         }
     }
 }

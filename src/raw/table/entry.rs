@@ -4,7 +4,7 @@ use crate::raw::alloc::pool::Pool;
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::table::link::Link;
 use crate::raw::table::node::{Content, Node, Word, shape};
-use crate::raw::{Attributes, Guard, Schema};
+use crate::raw::{Attributes, Guard, MapTypes};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -12,26 +12,26 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 /// A node that was in the map at some time during the guard, and so stays readable.
-pub(crate) struct Entry<'g, T: Schema> {
+pub(crate) struct Entry<'g, T: MapTypes> {
     pub(in crate::raw) node: NonNull<Node<T>>,
     pub(in crate::raw) guard: PhantomData<&'g Guard<'g, T>>,
 }
 
-impl<T: Schema> Clone for Entry<'_, T> {
+impl<T: MapTypes> Clone for Entry<'_, T> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<T: Schema> Copy for Entry<'_, T> {}
+impl<T: MapTypes> Copy for Entry<'_, T> {}
 
-impl<T: Schema> PartialEq for Entry<'_, T> {
+impl<T: MapTypes> PartialEq for Entry<'_, T> {
     fn eq(&self, other: &Self) -> bool {
         self.node == other.node
     }
 }
 
-impl<'g, T: Schema> Entry<'g, T> {
+impl<'g, T: MapTypes> Entry<'g, T> {
     /// For a node that `guard` has reached through its map's links, or has just drafted.
     #[inline(always)]
     pub(in crate::raw) fn new(_guard: &'g Guard<'g, T>, node: NonNull<Node<T>>) -> Self {
@@ -45,7 +45,7 @@ impl<'g, T: Schema> Entry<'g, T> {
     pub(in crate::raw) fn fields(self) -> &'g Node<T> {
         // SAFETY: the guard keeps the node from being freed (rule 4).
         let node = unsafe { self.node.as_ref() };
-        node.tripwire.touch();
+        node.canary.touch();
         node
     }
 
@@ -106,11 +106,11 @@ impl<'g, T: Schema> Entry<'g, T> {
     #[inline]
     pub(crate) fn value(self) -> Option<&'g T::Value> {
         // SAFETY: the guard keeps the node, and a node keeps its origin.
-        (!self.is_vacant()).then(|| unsafe { value_of(self.node) })
+        (!self.is_placeholder()).then(|| unsafe { value_of(self.node) })
     }
 
     #[inline]
-    pub(crate) fn is_vacant(self) -> bool {
+    pub(crate) fn is_placeholder(self) -> bool {
         self.fields().shape & shape::VACANT != 0
     }
 
@@ -178,13 +178,13 @@ impl<'g, T: Schema> Entry<'g, T> {
 
     /// How much the entry was read lately. A hint, like the next one.
     #[inline]
-    pub(crate) fn uses(self) -> &'g AtomicU8 {
+    pub(crate) fn freq(self) -> &'g AtomicU8 {
         &self.fields().uses
     }
 
     /// Which part of the eviction policy has the entry.
     #[inline]
-    pub(crate) fn area(self) -> &'g AtomicU8 {
+    pub(crate) fn queue(self) -> &'g AtomicU8 {
         &self.fields().area
     }
 
@@ -198,7 +198,7 @@ impl<'g, T: Schema> Entry<'g, T> {
 /// # Safety
 /// The node is not vacant, and neither it nor its origin is freed during `'a`.
 #[inline]
-pub(in crate::raw) unsafe fn value_of<'a, T: Schema>(node: NonNull<Node<T>>) -> &'a T::Value {
+pub(in crate::raw) unsafe fn value_of<'a, T: MapTypes>(node: NonNull<Node<T>>) -> &'a T::Value {
     // SAFETY: the caller's promise; an origin always holds its value inline.
     unsafe {
         (*Node::origin(node).unwrap_or(node).as_ptr())
@@ -208,12 +208,12 @@ pub(in crate::raw) unsafe fn value_of<'a, T: Schema>(node: NonNull<Node<T>>) -> 
 }
 
 /// A node that no other thread has seen.
-pub(crate) struct Draft<'g, T: Schema>(
+pub(crate) struct OwnedNode<'g, T: MapTypes>(
     pub(in crate::raw) Entry<'g, T>,
     pub(in crate::raw) &'g Pool<T>,
 );
 
-impl<'g, T: Schema> Draft<'g, T> {
+impl<'g, T: MapTypes> OwnedNode<'g, T> {
     #[inline(always)]
     pub(in crate::raw) fn new(
         guard: &'g Guard<'g, T>,
@@ -272,7 +272,7 @@ impl<'g, T: Schema> Draft<'g, T> {
     }
 }
 
-impl<T: Schema> Drop for Draft<'_, T> {
+impl<T: MapTypes> Drop for OwnedNode<'_, T> {
     fn drop(&mut self) {
         // SAFETY: the node was never shared. An origin is taken over only by linking.
         unsafe { Node::destroy_shell(self.0.node, self.1) };
@@ -281,12 +281,12 @@ impl<T: Schema> Drop for Draft<'_, T> {
 
 /// A node that this thread took out of the map, and must hand to reclamation (rule 3).
 #[must_use]
-pub(crate) struct Unlinked<'g, T: Schema>(
+pub(crate) struct Unlinked<'g, T: MapTypes>(
     pub(in crate::raw) Entry<'g, T>,
     pub(in crate::raw) &'g Guard<'g, T>,
 );
 
-impl<'g, T: Schema> Unlinked<'g, T> {
+impl<'g, T: MapTypes> Unlinked<'g, T> {
     #[inline]
     pub(crate) fn entry(&self) -> Entry<'g, T> {
         self.0
@@ -301,7 +301,7 @@ impl<'g, T: Schema> Unlinked<'g, T> {
     /// Keeps the node for `Outside::announce`, which shows it to the listener and retires it.
     #[inline(never)]
     pub(crate) fn announce(self, cause: T::Cause) {
-        if self.0.is_vacant() {
+        if self.0.is_placeholder() {
             return self.retire();
         }
         let seat = self.1.seat;

@@ -51,7 +51,7 @@ impl Link {
 
     /// Changes `cell` from `self` to `new`, or returns what it holds instead.
     #[inline]
-    pub(in crate::raw) fn swap_for(self, cell: &LinkCell, new: Self) -> Result<(), Self> {
+    pub(in crate::raw) fn cas(self, cell: &LinkCell, new: Self) -> Result<(), Self> {
         let swapped = cell.compare_exchange(self.0, new.0, SeqCst, SeqCst);
         swapped.map(drop).map_err(Self)
     }

@@ -7,14 +7,14 @@
 use crate::raw::reclaim::retired::Retired;
 use crate::raw::table::link::{Link, LinkCell, Target};
 use crate::raw::table::node::{Content, Node};
-use crate::raw::{Attributes, Draft, Entry, Guard, Schema, Unlinked, prefetch_to_write};
+use crate::raw::{Attributes, Entry, Guard, MapTypes, OwnedNode, Unlinked, prefetch_to_write};
 use crate::sync::Relaxed;
 use std::hint::select_unpredictable;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 /// The place of a key in its list: the matching entry, or where one would go.
-pub(crate) struct Spot<'g, T: Schema> {
+pub(crate) struct Position<'g, T: MapTypes> {
     guard: &'g Guard<'g, T>,
     hash: u32,
     /// The word before the place, and what it held: never marked.
@@ -23,15 +23,15 @@ pub(crate) struct Spot<'g, T: Schema> {
     entry: Option<Entry<'g, T>>,
 }
 
-impl<T: Schema> Clone for Spot<'_, T> {
+impl<T: MapTypes> Clone for Position<'_, T> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<T: Schema> Copy for Spot<'_, T> {}
+impl<T: MapTypes> Copy for Position<'_, T> {}
 
-impl<'m, T: Schema> Guard<'m, T> {
+impl<'m, T: MapTypes> Guard<'m, T> {
     /// Like [`Self::find`], for a caller that means to write.
     ///
     /// Stops at a match or before the first element above `hash`, and unlinks every marked node
@@ -41,7 +41,7 @@ impl<'m, T: Schema> Guard<'m, T> {
         &'g self,
         hash: u32,
         mut matches: impl FnMut(Entry<'g, T>) -> bool,
-    ) -> Spot<'g, T> {
+    ) -> Position<'g, T> {
         let buckets = &self.map.buckets;
         let mut before = buckets.of(hash);
         // Both are likely to be written, and can be on their way from other cores together.
@@ -69,7 +69,7 @@ impl<'m, T: Schema> Guard<'m, T> {
                     let next = Link::load(&entry.fields().next);
                     if next.is_marked() {
                         std::hint::cold_path();
-                        match link.swap_for(before, link.redirected(next)) {
+                        match link.cas(before, link.redirected(next)) {
                             Ok(()) => link = link.redirected(next),
                             Err(_) => (before, link) = buckets.start(hash),
                         }
@@ -87,7 +87,7 @@ impl<'m, T: Schema> Guard<'m, T> {
                 }
             }
         };
-        Spot {
+        Position {
             guard: self,
             hash,
             before,
@@ -110,23 +110,23 @@ impl<'m, T: Schema> Guard<'m, T> {
         // SAFETY: the caller's promise.
         let bucket = unsafe { self.map.buckets.at(position) };
         let mut link = loop {
-            let Spot { before, link, .. } = self.locate(position - 1, |_| false);
+            let Position { before, link, .. } = self.locate(position - 1, |_| false);
             // `Relaxed`: the swap below releases it.
             bucket.store(link.bare().raw(), Relaxed);
             if link
-                .swap_for(before, link.redirected(Link::to_bucket(position)))
+                .cas(before, link.redirected(Link::to_bucket(position)))
                 .is_ok()
             {
                 break link.bare();
             }
         };
         // Threads that pass through the bucket may already be changing it.
-        while let Err(changed) = link.swap_for(bucket, link.ready()) {
+        while let Err(changed) = link.cas(bucket, link.ready()) {
             link = changed;
         }
     }
 
-    /// A node for [`Spot::put`].
+    /// A node for [`Position::put`].
     #[inline(always)]
     pub(crate) fn draft(
         &self,
@@ -134,8 +134,8 @@ impl<'m, T: Schema> Guard<'m, T> {
         key: T::Key,
         value: T::Value,
         attributes: &Attributes,
-    ) -> Draft<'_, T> {
-        Draft::new(self, hash, key, Content::Value(value), attributes, None)
+    ) -> OwnedNode<'_, T> {
+        OwnedNode::new(self, hash, key, Content::Value(value), attributes, None)
     }
 
     /// A node with no value, that holds a key's place.
@@ -144,8 +144,8 @@ impl<'m, T: Schema> Guard<'m, T> {
         hash: u32,
         key: T::Key,
         attachment: Arc<T::Attachment>,
-    ) -> Draft<'_, T> {
-        Draft::new(
+    ) -> OwnedNode<'_, T> {
+        OwnedNode::new(
             self,
             hash,
             key,
@@ -162,14 +162,14 @@ impl<'m, T: Schema> Guard<'m, T> {
         key: T::Key,
         attributes: &Attributes,
         attachment: Option<Arc<T::Attachment>>,
-    ) -> Draft<'g, T> {
+    ) -> OwnedNode<'g, T> {
         assert!(
-            !entry.is_vacant(),
+            !entry.is_placeholder(),
             "a vacant entry has no value to take over"
         );
         // SAFETY: the entry's guard keeps the node.
         let origin = unsafe { Node::origin(entry.node) }.unwrap_or(entry.node);
-        Draft::new(
+        OwnedNode::new(
             self,
             entry.hash(),
             key,
@@ -186,16 +186,16 @@ impl<'m, T: Schema> Guard<'m, T> {
     }
 }
 
-impl<'g, T: Schema> Spot<'g, T> {
+impl<'g, T: MapTypes> Position<'g, T> {
     #[inline]
     pub(crate) fn entry(&self) -> Option<Entry<'g, T>> {
         self.entry
     }
 
-    /// Links `draft` at this spot, in place of the entry there if there is one, which it returns
-    /// too. Hands the draft back if another thread changed the spot first.
+    /// Links `draft` at this position, in place of the entry there if there is one, which it returns
+    /// too. Hands the draft back if another thread changed the position first.
     #[inline(always)]
-    pub(crate) fn put(self, draft: Draft<'g, T>) -> Result<Put<'g, T>, Draft<'g, T>> {
+    pub(crate) fn put(self, draft: OwnedNode<'g, T>) -> Result<Put<'g, T>, OwnedNode<'g, T>> {
         let new = Entry::new(self.guard, draft.0.node);
         assert!(
             new.hash() == self.hash,
@@ -216,7 +216,7 @@ impl<'g, T: Schema> Spot<'g, T> {
             new.fields().next.store(self.link.bare().raw(), Relaxed);
             return match self
                 .link
-                .swap_for(self.before, self.link.redirected(Link::to_node(new.node)))
+                .cas(self.before, self.link.redirected(Link::to_node(new.node)))
             {
                 Ok(()) => Ok(Put::linked(draft, new, None)),
                 Err(_) => Err(draft),
@@ -228,15 +228,15 @@ impl<'g, T: Schema> Spot<'g, T> {
             origin.is_none_or(|origin| origin == old_origin().unwrap_or(old.node)),
             "a value is taken over from the entry that has it"
         );
-        new.uses().store(old.uses().load(Relaxed), Relaxed);
-        new.area().store(old.area().load(Relaxed), Relaxed);
+        new.freq().store(old.freq().load(Relaxed), Relaxed);
+        new.queue().store(old.queue().load(Relaxed), Relaxed);
         let mut next = Link::load(&old.fields().next);
         loop {
             if next.is_marked() {
                 return Err(draft);
             }
             new.fields().next.store(next.raw(), Relaxed);
-            match next.swap_for(&old.fields().next, Link::to_node(new.node).marked()) {
+            match next.cas(&old.fields().next, Link::to_node(new.node).marked()) {
                 Ok(()) => break,
                 Err(changed) => next = changed,
             }
@@ -253,7 +253,7 @@ impl<'g, T: Schema> Spot<'g, T> {
         Ok(Put::linked(draft, new, None))
     }
 
-    /// Takes this spot's entry out of the map, unless another thread did or there is none.
+    /// Takes this position's entry out of the map, unless another thread did or there is none.
     #[inline(always)]
     pub(crate) fn remove(self) -> Option<Unlinked<'g, T>> {
         let entry = self.entry?;
@@ -265,7 +265,7 @@ impl<'g, T: Schema> Spot<'g, T> {
     fn unlink(self, next: Link) {
         if self
             .link
-            .swap_for(self.before, self.link.redirected(next))
+            .cas(self.before, self.link.redirected(next))
             .is_err()
         {
             std::hint::cold_path();
@@ -274,29 +274,29 @@ impl<'g, T: Schema> Spot<'g, T> {
     }
 }
 
-/// What [`Spot::put`] did.
-pub(crate) struct Put<'g, T: Schema> {
+/// What [`Position::put`] did.
+pub(crate) struct Put<'g, T: MapTypes> {
     pub(crate) new: Entry<'g, T>,
     /// `None` if there was no entry, or if the new one took over its value.
     pub(crate) old: Option<Unlinked<'g, T>>,
 }
 
-impl<'g, T: Schema> Put<'g, T> {
+impl<'g, T: MapTypes> Put<'g, T> {
     #[inline(always)]
-    fn linked(draft: Draft<'g, T>, new: Entry<'g, T>, old: Option<Unlinked<'g, T>>) -> Self {
+    fn linked(draft: OwnedNode<'g, T>, new: Entry<'g, T>, old: Option<Unlinked<'g, T>>) -> Self {
         let _now_the_maps = ManuallyDrop::new(draft);
         Self { new, old }
     }
 }
 
-impl<'g, T: Schema> Entry<'g, T> {
+impl<'g, T: MapTypes> Entry<'g, T> {
     /// Returns what follows the node, if this thread is the one that marked it.
     #[inline(always)]
     fn mark(self) -> Option<Link> {
         let cell = &self.fields().next;
         let mut next = Link::load(cell);
         while !next.is_marked() {
-            match next.swap_for(cell, next.marked()) {
+            match next.cas(cell, next.marked()) {
                 Ok(()) => return Some(next),
                 Err(changed) => next = changed,
             }

@@ -7,7 +7,7 @@ use crate::raw::reclaim::local::Seats;
 use crate::raw::table::buckets::Buckets;
 use crate::raw::table::link::{Link, MAX_DEPTH, Target};
 use crate::raw::table::node::Node;
-use crate::raw::{Guard, Schema};
+use crate::raw::{Guard, MapTypes};
 use crate::sync::{AcqRel, Acquire, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 use std::marker::PhantomData;
@@ -39,7 +39,7 @@ impl HashRange {
 }
 
 /// A lock-free hash map. A hash's high bits choose its bucket.
-pub(crate) struct Map<T: Schema> {
+pub(crate) struct Map<T: MapTypes> {
     pub(in crate::raw) buckets: Buckets,
     /// With more entries than this, inserts call [`Guard::grow`]. A hint, so `Relaxed`.
     grow_above: AtomicU64,
@@ -53,7 +53,7 @@ pub(crate) struct Map<T: Schema> {
 
 // SAFETY: keys, values and attachments are read and dropped by any thread. A seat's private
 // parts are used by one thread at a time, and pass to another only with the thread id.
-unsafe impl<T: Schema> Send for Map<T>
+unsafe impl<T: MapTypes> Send for Map<T>
 where
     T::Key: Send + Sync,
     T::Value: Send + Sync,
@@ -63,7 +63,7 @@ where
 }
 
 // SAFETY: as for `Send`.
-unsafe impl<T: Schema> Sync for Map<T>
+unsafe impl<T: MapTypes> Sync for Map<T>
 where
     T::Key: Send + Sync,
     T::Value: Send + Sync,
@@ -72,7 +72,7 @@ where
 {
 }
 
-impl<T: Schema> Map<T> {
+impl<T: MapTypes> Map<T> {
     pub(crate) fn new(limits: ReclaimLimits) -> Self {
         Self {
             buckets: Buckets::new(),
@@ -150,7 +150,7 @@ fn entries_that_fit(depth: u32) -> u64 {
     }
 }
 
-impl<T: Schema> Guard<'_, T> {
+impl<T: MapTypes> Guard<'_, T> {
     /// Does one small step toward a table that fits `entries`. Returns the depth being built and
     /// the hashes for which this step built it.
     #[cold]
@@ -198,7 +198,7 @@ impl<T: Schema> Guard<'_, T> {
     }
 }
 
-impl<T: Schema> Drop for Map<T> {
+impl<T: MapTypes> Drop for Map<T> {
     fn drop(&mut self) {
         let (pool, buckets) = (Pool::new(&self.seats.depot, usize::MAX), &self.buckets);
         let mut link = buckets.start(0).1;

@@ -2,9 +2,9 @@
 
 use crate::raw::alloc::pool::Pool;
 use crate::raw::table::link::LinkCell;
-use crate::raw::util::canary::Tripwire;
+use crate::raw::util::canary::Canary;
 use crate::raw::util::memory::prefetch_owned;
-use crate::raw::{Schema, contain};
+use crate::raw::{MapTypes, catch_and_log};
 use crate::sync::{AtomicI64, AtomicU8};
 use std::alloc::Layout;
 use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
@@ -78,7 +78,7 @@ impl Attributes {
     }
 }
 
-pub(in crate::raw) enum Content<T: Schema> {
+pub(in crate::raw) enum Content<T: MapTypes> {
     Value(T::Value),
     /// The value of this node, which holds it inline.
     Origin(NonNull<Node<T>>),
@@ -94,20 +94,20 @@ pub(in crate::raw) union Word {
 
 /// Aligned so that a link has three bits for flags.
 #[repr(C, align(8))]
-pub(in crate::raw) struct Node<T: Schema> {
+pub(in crate::raw) struct Node<T: MapTypes> {
     pub(in crate::raw) next: LinkCell,
     pub(in crate::raw) hash: u32,
     pub(in crate::raw) shape: u8,
     pub(in crate::raw) uses: AtomicU8,
     pub(in crate::raw) area: AtomicU8,
     pub(in crate::raw) indexed: AtomicU8,
-    pub(in crate::raw) tripwire: Tripwire,
+    pub(in crate::raw) canary: Canary,
     pub(in crate::raw) key: T::Key,
     pub(in crate::raw) value: MaybeUninit<T::Value>,
     words: [Word; 0],
 }
 
-impl<T: Schema> Node<T> {
+impl<T: MapTypes> Node<T> {
     pub(in crate::raw) const RUNS_DESTRUCTORS: bool =
         needs_drop::<T::Key>() || needs_drop::<T::Value>();
 
@@ -142,7 +142,7 @@ impl<T: Schema> Node<T> {
             uses: AtomicU8::new(0),
             area: AtomicU8::new(0),
             indexed: AtomicU8::new(0),
-            tripwire: Tripwire::new(),
+            canary: Canary::new(),
             key,
             value,
             words: [],
@@ -197,7 +197,7 @@ impl<T: Schema> Node<T> {
     #[inline]
     pub(in crate::raw) unsafe fn word<'a>(node: NonNull<Self>, bit: u8) -> Option<&'a Word> {
         // SAFETY: the caller's promise.
-        unsafe { &(*node.as_ptr()).tripwire }.touch();
+        unsafe { &(*node.as_ptr()).canary }.touch();
         // SAFETY: the caller's promise.
         let shape = unsafe { (*node.as_ptr()).shape };
         // SAFETY: `create` wrote one word for each bit, in the order of the bits.
@@ -292,7 +292,7 @@ impl<T: Schema> Node<T> {
         // SAFETY: the caller's promise.
         let key = unsafe { Self::into_key(node, pool) };
         if needs_drop::<T::Key>() {
-            contain("a key's Drop", || drop(key));
+            catch_and_log("a key's Drop", || drop(key));
         }
     }
 
@@ -306,7 +306,7 @@ impl<T: Schema> Node<T> {
         let shape = unsafe { (*node.as_ptr()).shape };
         if needs_drop::<T::Value>() && shape & (shape::ORIGIN | shape::VACANT) == 0 {
             // SAFETY: without those bits the value is inline, and nothing has dropped it.
-            contain("a value's Drop", || unsafe {
+            catch_and_log("a value's Drop", || unsafe {
                 (*node.as_ptr()).value.assume_init_drop()
             });
         }
@@ -330,7 +330,7 @@ impl<T: Schema> Node<T> {
     #[inline(always)]
     pub(in crate::raw) unsafe fn release(node: NonNull<Self>, words: usize, pool: &Pool<T>) {
         // SAFETY: the node is still allocated.
-        unsafe { &(*node.as_ptr()).tripwire }.arm();
+        unsafe { &(*node.as_ptr()).canary }.arm();
         // SAFETY: the memory was taken from this map for this many words.
         unsafe { pool.give(node.cast(), words) };
     }
@@ -338,5 +338,5 @@ impl<T: Schema> Node<T> {
 
 #[cold]
 fn drop_attachment<A>(attachment: Arc<A>) {
-    contain("a loaded value's Drop", || drop(attachment));
+    catch_and_log("a loaded value's Drop", || drop(attachment));
 }

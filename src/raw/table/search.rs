@@ -1,10 +1,10 @@
 //! Reading the list. Nothing here writes to it, so marked nodes are stepped over.
 
 use crate::raw::table::link::{Link, Target};
-use crate::raw::{Entry, Guard, HashRange, Schema, prefetch};
+use crate::raw::{Entry, Guard, HashRange, MapTypes, prefetch};
 use std::hint::select_unpredictable;
 
-impl<T: Schema> Guard<'_, T> {
+impl<T: MapTypes> Guard<'_, T> {
     /// The entry of this hash that `matches`.
     #[inline(always)]
     pub(crate) fn find<'g>(
@@ -98,14 +98,14 @@ impl<T: Schema> Guard<'_, T> {
 }
 
 /// See [`Guard::walk`].
-pub(crate) struct Walk<'g, T: Schema> {
+pub(crate) struct Walk<'g, T: MapTypes> {
     guard: &'g Guard<'g, T>,
     /// Read together with the mark of the entry last seen, so it skips that entry's replacement.
     link: Link,
     range: HashRange,
 }
 
-impl<'g, T: Schema> Iterator for Walk<'g, T> {
+impl<'g, T: MapTypes> Iterator for Walk<'g, T> {
     type Item = Entry<'g, T>;
 
     #[inline]

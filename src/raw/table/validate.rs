@@ -2,9 +2,9 @@
 
 use crate::raw::table::link::{Link, Target};
 use crate::raw::table::node::Node;
-use crate::raw::{Entry, Guard, Map, Schema};
+use crate::raw::{Entry, Guard, Map, MapTypes};
 
-impl<T: Schema> Map<T> {
+impl<T: MapTypes> Map<T> {
     /// Frees all that is retired, and panics unless the list then holds every node that is
     /// allocated, each in its place. Returns how many nodes are linked.
     pub(crate) fn validate(&self) -> u64 {
@@ -45,7 +45,7 @@ impl<T: Schema> Map<T> {
     }
 }
 
-impl<T: Schema> Guard<'_, T> {
+impl<T: MapTypes> Guard<'_, T> {
     /// Follows every link, and returns the nodes.
     fn validate_list(&self) -> Vec<Entry<'_, T>> {
         let (buckets, depth) = (&self.map.buckets, self.map.depth());
@@ -81,7 +81,7 @@ impl<T: Schema> Guard<'_, T> {
 }
 
 /// Returns whether the entry's value lives in another node.
-fn validate_origin<T: Schema>(entry: Entry<'_, T>) -> bool {
+fn validate_origin<T: MapTypes>(entry: Entry<'_, T>) -> bool {
     // SAFETY: the guard keeps the node.
     let Some(node) = (unsafe { Node::origin(entry.node) }) else {
         return false;
@@ -89,7 +89,7 @@ fn validate_origin<T: Schema>(entry: Entry<'_, T>) -> bool {
     let origin = Entry { node, ..entry };
     assert!(!origin.is_linked(), "two linked nodes share a value");
     // SAFETY: a node keeps its origin.
-    let is_inline = unsafe { Node::origin(node) }.is_none() && !origin.is_vacant();
+    let is_inline = unsafe { Node::origin(node) }.is_none() && !origin.is_placeholder();
     assert!(is_inline, "an origin does not hold its value");
     true
 }

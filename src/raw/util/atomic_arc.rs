@@ -1,7 +1,7 @@
 //! A shared slot for an `Arc` that threads read and replace without locks.
 
 #[cfg(not(rainbarrel_loom))]
-pub(crate) use shipped::Swap;
+pub(crate) use shipped::AtomicArc;
 
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
@@ -13,22 +13,22 @@ mod shipped {
 
     /// An old value is let go through crossbeam's epochs, possibly after the slot is gone, so
     /// it must hold no user data. Accesses are `SeqCst`, like those to links.
-    pub(crate) struct Swap<T>(AtomicPtr<T>, PhantomData<Arc<T>>);
+    pub(crate) struct AtomicArc<T>(AtomicPtr<T>, PhantomData<Arc<T>>);
 
-    impl<T> Default for Swap<T> {
+    impl<T> Default for AtomicArc<T> {
         fn default() -> Self {
             Self(AtomicPtr::default(), PhantomData)
         }
     }
 
     // SAFETY: the slot is one atomic pointer, and null is empty.
-    unsafe impl<T> Zeroed for Swap<T> {}
+    unsafe impl<T> Zeroed for AtomicArc<T> {}
 
     fn address<T>(value: Option<&Arc<T>>) -> *mut T {
         value.map_or(ptr::null_mut(), |value| Arc::as_ptr(value).cast_mut())
     }
 
-    impl<T: Send + Sync + 'static> Swap<T> {
+    impl<T: Send + Sync + 'static> AtomicArc<T> {
         #[inline]
         pub(crate) fn with<R>(&self, read: impl FnOnce(Option<&Arc<T>>) -> R) -> R {
             let _pin = crossbeam_epoch::pin();
@@ -59,7 +59,7 @@ mod shipped {
         }
     }
 
-    impl<T> Drop for Swap<T> {
+    impl<T> Drop for AtomicArc<T> {
         fn drop(&mut self) {
             // `Relaxed`: nothing is shared any more.
             let pointer = self.0.load(Relaxed);
@@ -73,23 +73,23 @@ mod shipped {
 
 /// crossbeam's epochs do not run under loom, so there each access is one step.
 #[cfg(rainbarrel_loom)]
-pub(crate) struct Swap<T>(loom::sync::Mutex<Option<std::sync::Arc<T>>>);
+pub(crate) struct AtomicArc<T>(loom::sync::Mutex<Option<std::sync::Arc<T>>>);
 
 #[cfg(rainbarrel_loom)]
 mod modelled {
-    use super::Swap;
+    use super::AtomicArc;
     use std::sync::Arc;
 
-    impl<T> Default for Swap<T> {
+    impl<T> Default for AtomicArc<T> {
         fn default() -> Self {
             Self(loom::sync::Mutex::new(None))
         }
     }
 
     // SAFETY: the promise only applies outside loom.
-    unsafe impl<T> super::super::memory::Zeroed for Swap<T> {}
+    unsafe impl<T> super::super::memory::Zeroed for AtomicArc<T> {}
 
-    impl<T> Swap<T> {
+    impl<T> AtomicArc<T> {
         pub(crate) fn with<R>(&self, read: impl FnOnce(Option<&Arc<T>>) -> R) -> R {
             let held = self.0.lock().unwrap().clone();
             read(held.as_ref())

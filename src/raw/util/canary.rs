@@ -1,15 +1,15 @@
 //! Makes a use of a freed node fail a loom model. In other builds this is nothing at all.
 
 #[cfg(rainbarrel_loom)]
-pub(in crate::raw) use modelled::{Tripwire, dealloc};
+pub(in crate::raw) use modelled::{Canary, dealloc};
 #[cfg(not(rainbarrel_loom))]
 pub(in crate::raw) use std::alloc::dealloc;
 
 #[cfg(not(rainbarrel_loom))]
-pub(in crate::raw) struct Tripwire;
+pub(in crate::raw) struct Canary;
 
 #[cfg(not(rainbarrel_loom))]
-impl Tripwire {
+impl Canary {
     #[inline(always)]
     pub(in crate::raw) fn new() -> Self {
         Self
@@ -33,9 +33,9 @@ mod modelled {
 
     /// Whether the node has been freed. Loom also checks that its creation happens before each
     /// use, and each use before the freeing.
-    pub(in crate::raw) struct Tripwire(loom::cell::Cell<bool>);
+    pub(in crate::raw) struct Canary(loom::cell::Cell<bool>);
 
-    impl Tripwire {
+    impl Canary {
         pub(in crate::raw) fn new() -> Self {
             Self(loom::cell::Cell::new(false))
         }
@@ -49,7 +49,7 @@ mod modelled {
         }
     }
 
-    /// Keeps the memory for a while, so that the tripwire in it can still be read.
+    /// Keeps the memory for a while, so that the canary in it can still be read.
     ///
     /// # Safety
     /// As for [`std::alloc::dealloc`].

@@ -2,7 +2,7 @@
 
 /// `None` on processors where it is left to quanta.
 #[inline(always)]
-pub(crate) fn time_stamp() -> Option<u64> {
+pub(crate) fn rdtsc() -> Option<u64> {
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
     return Some(unsafe { std::arch::x86_64::_rdtsc() });

@@ -1,13 +1,13 @@
 //! Checks the expiry index against the entries. Only in checking builds.
 
-use super::{CHUNK_BITS, Index, Segment, Ticket};
+use super::{CHUNK_BITS, Index, Segment, Timer};
 use crate::engine::{Engine, Entry};
 use crate::sync::SeqCst;
 use crate::time::NEVER;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-/// Races can leave a few tickets that no chunk refers to. They go when they fall due.
+/// Races can leave a few timers that no chunk refers to. They go when they fall due.
 const STRAYS: usize = 32;
 
 impl Index {
@@ -20,13 +20,13 @@ impl Index {
             self.depth() + CHUNK_BITS >= engine.map.depth(),
             "chunks have not been split as the table grew"
         );
-        // The earliest ticket of each depth and chunk.
+        // The earliest timer of each depth and chunk.
         let (mut due, mut listed) = (HashMap::new(), HashSet::new());
         for segment in self.tables.get().iter().flat_map(|all| &all.segments) {
-            for ticket in self.validate_segment(segment) {
-                let chunk = ticket.range.start >> (32 - ticket.depth);
-                due.entry((ticket.depth, chunk)).or_insert(ticket.deadline);
-                listed.insert(ticket.serial);
+            for timer in self.validate_segment(segment) {
+                let chunk = timer.range.start >> (32 - timer.depth);
+                due.entry((timer.depth, chunk)).or_insert(timer.deadline);
+                listed.insert(timer.serial);
             }
         }
         self.validate_chunks(&listed);
@@ -43,47 +43,47 @@ impl Index {
                 .fold(NEVER, |first, &deadline| first.min(deadline));
             assert!(
                 covered_from <= reap_time,
-                "an entry expires at {reap_time}, and its first ticket is due at {covered_from}"
+                "an entry expires at {reap_time}, and its first timer is due at {covered_from}"
             );
         }
     }
 
-    /// Returns the segment's tickets, earliest first.
-    fn validate_segment(&self, segment: &Segment) -> Vec<Arc<Ticket>> {
-        let tickets = segment.tickets.all();
-        let first = tickets.first().map_or(NEVER, |ticket| ticket.deadline);
+    /// Returns the segment's timers, earliest first.
+    fn validate_segment(&self, segment: &Segment) -> Vec<Arc<Timer>> {
+        let timers = segment.timers.all();
+        let first = timers.first().map_or(NEVER, |timer| timer.deadline);
         assert!(
             self.earliest.get() <= first && segment.earliest.get() <= first,
-            "a ticket is due before the time at which reapers would look"
+            "a timer is due before the time at which reapers would look"
         );
         assert!(
-            tickets.iter().all(|ticket| !ticket.claimed.load(SeqCst)),
-            "a ticket has outlived its scan"
+            timers.iter().all(|timer| !timer.claimed.load(SeqCst)),
+            "a timer has outlived its scan"
         );
-        tickets
+        timers
     }
 
-    /// `listed` has the serials of the segments' tickets.
+    /// `listed` has the serials of the segments' timers.
     fn validate_chunks(&self, listed: &HashSet<i64>) {
         assert!(
             listed.len() <= (2 << self.depth()) + STRAYS,
-            "{} tickets for 2^{} chunks",
+            "{} timers for 2^{} chunks",
             listed.len(),
             self.depth()
         );
         let is_honoured =
-            |ticket: &Arc<Ticket>| listed.contains(&ticket.serial) || ticket.claimed.load(SeqCst);
+            |timer: &Arc<Timer>| listed.contains(&timer.serial) || timer.claimed.load(SeqCst);
         for chunk in self
             .tables
             .get()
             .iter()
             .flat_map(|all| &all.chunks)
             .filter_map(|all| all.get())
-            .flat_map(|all| &all.tickets)
+            .flat_map(|all| &all.timers)
         {
             assert!(
-                chunk.with(|ticket| ticket.is_none_or(is_honoured)),
-                "a chunk relies on a ticket that reapers cannot find"
+                chunk.with(|timer| timer.is_none_or(is_honoured)),
+                "a chunk relies on a timer that reapers cannot find"
             );
         }
     }

@@ -1,6 +1,6 @@
 //! The order of probation: a queue of hashes, so that it keeps nothing alive.
 //!
-//! On a large machine the queue has several lanes. Each thread takes them in turn, so they move at
+//! On a large machine the queue has several stripes. Each thread takes them in turn, so they move at
 //! one pace and no word is written by every batch.
 
 use super::local::Local;
@@ -9,14 +9,14 @@ use crate::sync::{AtomicU32, AtomicU64, Relaxed};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
 
-struct Lane {
+struct Stripe {
     /// When they overflow, the oldest are lost.
     slots: Box<[AtomicU32]>,
     head: CachePadded<AtomicU64>,
     tail: CachePadded<AtomicU64>,
 }
 
-impl Lane {
+impl Stripe {
     /// The slots from `first` on, as a function of the offset.
     fn slots_from<'l>(&'l self, first: u64) -> impl Fn(usize) -> &'l AtomicU32 {
         let (slots, start) = (&*self.slots, (first % self.slots.len() as u64) as usize);
@@ -27,7 +27,7 @@ impl Lane {
         }
     }
 
-    /// A slot that its writer has not yet filled holds an old hash, which does no harm.
+    /// A slot that its txn has not yet filled holds an old hash, which does no harm.
     fn take(&self, most: usize, if_at_least: u64, local: &Local) -> bool {
         let mut head = self.head.load(Relaxed);
         loop {
@@ -55,32 +55,32 @@ impl Lane {
     }
 }
 
-pub(super) struct Lanes(Box<[Lane]>);
+pub(super) struct Stripes(Box<[Stripe]>);
 
-impl Lanes {
+impl Stripes {
     /// `count` is a power of two.
     pub(super) fn new(count: usize, slots: usize) -> Self {
-        let lane = |_| Lane {
+        let stripe = |_| Stripe {
             slots: zeroed_slice(slots / count + 2),
             head: CachePadded::default(),
             tail: CachePadded::default(),
         };
-        Self((0..count).map(lane).collect())
+        Self((0..count).map(stripe).collect())
     }
 
     fn count(&self) -> usize {
         self.0.len()
     }
 
-    fn next(&self, turn: &Cell<usize>) -> &Lane {
+    fn next(&self, turn: &Cell<usize>) -> &Stripe {
         &self.0[turn.replace(turn.get().wrapping_add(1)) & (self.count() - 1)]
     }
 
     /// Appends the thread's arrivals.
     #[inline(never)]
     pub(super) fn push_batch(&self, local: &Local) {
-        let lane = self.next(&local.arrival_lane);
-        let slot = lane.slots_from(lane.tail.fetch_add(local.arriving.len() as u64, Relaxed));
+        let stripe = self.next(&local.arrival_stripe);
+        let slot = stripe.slots_from(stripe.tail.fetch_add(local.arriving.len() as u64, Relaxed));
         for (offset, hash) in local.arriving.drain().enumerate() {
             slot(offset).store(hash, Relaxed);
         }
@@ -88,12 +88,15 @@ impl Lanes {
 
     /// Gives the thread up to `most` of the oldest hashes, if there are about `if_at_least` in all.
     pub(super) fn pop_batch(&self, most: usize, if_at_least: u64, local: &Local) {
-        let per_lane = if_at_least >> self.count().ilog2();
-        let tries = if per_lane < most as u64 {
+        let per_stripe = if_at_least >> self.count().ilog2();
+        let tries = if per_stripe < most as u64 {
             self.count()
         } else {
             1
         };
-        (0..tries).any(|_| self.next(&local.departure_lane).take(most, per_lane, local));
+        (0..tries).any(|_| {
+            self.next(&local.departure_stripe)
+                .take(most, per_stripe, local)
+        });
     }
 }
