@@ -78,7 +78,8 @@ pub use sync::model;
 pub use sync::steps;
 pub use time::{Clock, CoarseClock, ManualClock, MonotonicClock, SystemClock, Timestamp};
 pub use types::{
-    Alarm, AlarmKind, ConfigError, DefaultHashBuilder, DefaultHasher, EntryOptions, EvictionPolicy,
-    NoAuthority, Op, Outcome, OverCeiling, Quota, Refusal, RemovalCause, Stats, Usage,
+    Alarm, AlarmKind, Authority, ConfigError, DefaultHashBuilder, DefaultHasher, EntryOptions,
+    EvictionPolicy, MemoryUsage, NoAuthority, Op, Outcome, OverCeiling, Quota, Refusal,
+    RemovalCause, Stats, Usage,
 };
 pub use upkeep::Upkeep;

@@ -55,10 +55,12 @@ pub(crate) type Gauge = AtomicU64;
 pub(crate) struct LocalCounter(std::sync::atomic::AtomicU64);
 
 impl LocalCounter {
-    /// Only the owning thread may call this. `Relaxed`: a tally publishes nothing.
+    /// Returns the sum. Only the owning thread may call this. `Relaxed`: it publishes nothing.
     #[inline]
-    pub(crate) fn add(&self, amount: u64) {
-        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    pub(crate) fn add(&self, amount: u64) -> u64 {
+        let sum = self.get().wrapping_add(amount);
+        self.0.store(sum, Relaxed);
+        sum
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::raw::{Stack, catch_and_log};
+use crate::raw::{Stack, run_user_code};
 use atomic_waker::AtomicWaker;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
@@ -40,7 +40,7 @@ const BETWEEN_PASSES: Duration = Duration::from_millis(5);
 #[derive(Clone)]
 pub struct Upkeep(Arc<ShutdownGuard>);
 
-/// Lives while anyone may still want the worker.
+/// Ends the worker when the last handle to it is dropped.
 struct ShutdownGuard(Arc<Mailbox>);
 
 /// The flags are `SeqCst`: the worker clears `notified` before it looks, and others set it after.
@@ -134,7 +134,7 @@ impl Registration {
             fence(SeqCst);
             // After a panic in the clock, try again later.
             let mut wait = Some(AFTER_WRITE);
-            catch_and_log("upkeep", || {
+            run_user_code("upkeep", || {
                 wait = self.cache.upgrade().and_then(|cache| cache.maintain())
             });
             self.due = wait.and_then(|wait| Instant::now().checked_add(wait.max(BETWEEN_PASSES)));

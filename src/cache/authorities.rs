@@ -1,8 +1,9 @@
 //! Usage and quotas by authority.
 
 use super::Cache;
+use crate::engine::quota::admin;
+use crate::types::Authority;
 use crate::types::{ConfigError, Quota, Usage};
-use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash};
 
 /// For a cache built with [`authority`](crate::CacheBuilder::authority).
@@ -10,21 +11,21 @@ impl<K, V, S, A> Cache<K, V, S, A>
 where
     K: Hash + Eq,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// What `authority` holds.
     pub fn usage(&self, authority: &A) -> Usage {
-        self.engine().usage(authority)
+        admin::usage(self.engine(), authority)
     }
 
     /// The `count` authorities that hold the most weight, heaviest first. This looks at them all.
     pub fn heaviest(&self, count: usize) -> Vec<(A, Usage)> {
-        self.engine().heaviest(count)
+        admin::heaviest(self.engine().parts.quotas.as_deref(), count)
     }
 
     /// How many authorities hold something. This looks at them all.
     pub fn authority_count(&self) -> u64 {
-        self.engine().authority_count()
+        admin::authority_count(self.engine().parts.quotas.as_deref())
     }
 
     /// Removes all entries of `authority`, pinned ones too, and returns how many were fresh.
@@ -32,7 +33,7 @@ where
     /// It walks the whole cache, unless the authority has a floor or evicts its own entries and
     /// has none pinned. Running loads are not affected.
     pub fn purge(&self, authority: &A) -> u64 {
-        self.engine().purge(authority)
+        admin::purge(self.engine(), authority)
     }
 
     /// Gives `authority` a quota of its own. Under [`EvictOwn`](crate::OverCeiling::EvictOwn), a
@@ -45,14 +46,14 @@ where
     /// # Errors
     /// If the quota contradicts itself or the capacity.
     pub fn set_quota(&self, authority: A, quota: Quota) -> Result<(), ConfigError> {
-        quota.check("set_quota", self.engine().capacity.max())?;
-        self.engine().set_quota(&authority, Some(quota));
+        quota.check("set_quota", self.engine().parts.shared.capacity.max())?;
+        admin::set_quota(self.engine(), &authority, Some(quota));
         Ok(())
     }
 
     /// Puts `authority` back under the default quota.
     pub fn clear_quota(&self, authority: &A) {
-        self.engine().set_quota(authority, None);
+        admin::set_quota(self.engine(), authority, None);
     }
 
     /// Changes the quota of all authorities that have none of their own, like
@@ -62,11 +63,14 @@ where
     /// If the quota contradicts itself or the capacity, or the cache has no authorities.
     pub fn set_default_quota(&self, quota: Quota) -> Result<(), ConfigError> {
         ConfigError::when(
-            !self.engine().has_authorities(),
+            self.engine().parts.quotas.is_none(),
             format_args!("set_default_quota needs authority"),
         )?;
-        quota.check("set_default_quota", self.engine().capacity.max())?;
-        self.engine().set_default_quota(quota);
+        quota.check(
+            "set_default_quota",
+            self.engine().parts.shared.capacity.max(),
+        )?;
+        admin::set_default_quota(&self.engine().erased(), quota);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 use super::{Cache, Inner};
-use crate::engine::{Settings, TimeSource};
-use crate::time::Clock;
+use crate::engine::{Config, build};
+use crate::time::{Clock, TimeSource};
+use crate::types::Authority;
 use crate::types::{
     Alarm, ConfigError, DefaultHashBuilder, EvictionPolicy, NoAuthority, Quota, RemovalCause,
 };
@@ -25,13 +26,13 @@ use std::time::Duration;
 /// ```
 #[must_use]
 pub struct CacheBuilder<K, V, A = NoAuthority> {
-    settings: Settings<K, V, A>,
+    config: Config<K, V, A>,
 }
 
 impl<K, V> Default for CacheBuilder<K, V> {
     fn default() -> Self {
         Self {
-            settings: Settings::default(),
+            config: Config::default(),
         }
     }
 }
@@ -45,14 +46,25 @@ impl<K, V> CacheBuilder<K, V> {
         self,
         authority_of: impl Fn(&K, &V) -> A + Send + Sync + 'static,
     ) -> CacheBuilder<K, V, A> {
-        let mut general = self.settings.general;
-        general.set_too_early = self.settings.on_alarm.map(|_| "on_alarm");
-        let authority = Some(Box::new(authority_of) as _);
+        let Config {
+            mut base,
+            weigher,
+            listener,
+            expire_after,
+            on_alarm,
+            authority: _,
+            overrides: _,
+        } = self.config;
+        base.set_too_early = on_alarm.map(|_| "on_alarm");
+        let (authority, overrides) = (Some(Box::new(authority_of) as _), Vec::new());
         CacheBuilder {
-            settings: Settings {
-                general,
+            config: Config {
+                base,
+                weigher,
+                listener,
+                expire_after,
                 authority,
-                overrides: Vec::new(),
+                overrides,
                 on_alarm: None,
             },
         }
@@ -62,27 +74,55 @@ impl<K, V> CacheBuilder<K, V> {
 impl<K, V, A> CacheBuilder<K, V, A> {
     /// Names the cache in logs and metrics.
     pub fn name(mut self, name: &str) -> Self {
-        self.settings.general.name = Some(name.into());
+        self.config.base.name = Some(name.into());
         self
     }
 
     /// Limits the number of entries, or their weight if there is a weigher. The default is no
     /// limit. Nothing is allocated in advance.
     pub fn max_capacity(mut self, max_capacity: u64) -> Self {
-        self.settings.general.max_capacity = Some(max_capacity);
+        self.config.base.max_capacity = Some(max_capacity);
         self
     }
 
     /// Gives each entry a weight, once, when it is stored. An entry of weight 0 is outside the
     /// limit and never evicted, so add a constant to weights that strangers can choose.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u32 + Send + Sync + 'static) -> Self {
-        self.settings.general.weigher = Some(Box::new(weigher));
+        self.config.weigher = Some(Box::new(weigher));
+        self.config.base.counts_bytes = false;
+        self
+    }
+
+    /// Limits the cache's memory, in place of [`max_capacity`](Self::max_capacity) and a
+    /// [`weigher`](Self::weigher). `heap_bytes` gives what a key and a value own on the heap, and
+    /// the cache adds its own bytes for the entry, the inline key and value among them.
+    ///
+    /// Weights and quotas are then in those bytes. For limits from 4 MiB up, and entries up to a
+    /// sixteenth of the limit, two busy threads keep the heap within 1.3 times the limit. Each
+    /// further thread adds the entries that it is working on. [`Cache::memory_usage`] has the parts.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::builder()
+    ///     .max_bytes(64 << 20, |name: &String, body: &Vec<u8>| name.capacity() + body.capacity())
+    ///     .build();
+    /// cache.insert("example.ch.".to_owned(), vec![0; 1_000]);
+    /// assert!(cache.weighted_size() > 1_011);
+    /// ```
+    pub fn max_bytes(
+        mut self,
+        bytes: u64,
+        heap_bytes: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> Self {
+        self = self
+            .max_capacity(bytes)
+            .weigher(move |key, value| heap_bytes(key, value).try_into().unwrap_or(u32::MAX));
+        self.config.base.counts_bytes = true;
         self
     }
 
     /// Chooses how victims are picked. The default is [`EvictionPolicy::ScanResistant`].
     pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
-        self.settings.general.policy = policy;
+        self.config.base.policy = policy;
         self
     }
 
@@ -95,20 +135,20 @@ impl<K, V, A> CacheBuilder<K, V, A> {
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.settings.general.listener = Some(Box::new(listener));
+        self.config.listener = Some(Box::new(listener));
         self
     }
 
     /// Expires entries this long after they were stored, unless the insert says otherwise.
     pub fn time_to_live(mut self, duration: Duration) -> Self {
-        self.settings.general.time_to_live = Some(duration);
+        self.config.base.time_to_live = Some(duration);
         self
     }
 
     /// Expires entries this long after they were last stored or read, or up to a millionth of it
     /// sooner.
     pub fn time_to_idle(mut self, duration: Duration) -> Self {
-        self.settings.general.time_to_idle = Some(duration);
+        self.config.base.time_to_idle = Some(duration);
         self
     }
 
@@ -118,45 +158,45 @@ impl<K, V, A> CacheBuilder<K, V, A> {
         mut self,
         ttl: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
-        self.settings.general.expire_after = Some(Box::new(ttl));
+        self.config.expire_after = Some(Box::new(ttl));
         self
     }
 
     /// Sets the clock. The default is [`MonotonicClock`](crate::MonotonicClock).
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.settings.general.clock = Some(TimeSource::new(clock));
+        self.config.base.clock = Some(TimeSource::new(clock));
         self
     }
 
     /// Keeps entries for `window` past their deadline, for [`Cache::get_or_stale`] (RFC 8767).
     /// Other lookups miss them. Until the window ends they take room, and are evicted, like live ones.
     pub fn serve_stale(mut self, window: Duration) -> Self {
-        self.settings.general.serve_stale = Some(window);
+        self.config.base.serve_stale = Some(window);
         self
     }
 
     /// Makes [`Cache::get_or_stale`] ask for a refresh from `window` before an entry's deadline.
     pub fn refresh_ahead(mut self, window: Duration) -> Self {
-        self.settings.general.refresh_ahead = Some(window);
+        self.config.base.refresh_ahead = Some(window);
         self
     }
 
     /// After a refresh has [failed](crate::Refresh::fail), asks for no other of that entry for
     /// this long. The default is zero; RFC 8767 suggests 30 seconds.
     pub fn refresh_retry_delay(mut self, delay: Duration) -> Self {
-        self.settings.general.refresh_retry_delay = Some(delay);
+        self.config.base.refresh_retry_delay = Some(delay);
         self
     }
 
     /// The quota of every authority that has none of its own. The default has no limits.
     pub fn default_quota(mut self, quota: Quota) -> Self {
-        self.settings.general.default_quota = Some(quota);
+        self.config.base.default_quota = Some(quota);
         self
     }
 
     /// Gives one authority a quota of its own, in place of the default.
     pub fn quota(mut self, authority: A, quota: Quota) -> Self {
-        self.settings.overrides.push((authority, quota));
+        self.config.overrides.push((authority, quota));
         self
     }
 
@@ -165,57 +205,86 @@ impl<K, V, A> CacheBuilder<K, V, A> {
     /// It runs like the [listener](Self::eviction_listener): on the thread whose call caused the
     /// alarm, once the counts are settled.
     pub fn on_alarm(mut self, callback: impl Fn(&Alarm<A>) + Send + Sync + 'static) -> Self {
-        self.settings.on_alarm = Some(Box::new(callback));
+        self.config.on_alarm = Some(Box::new(callback));
         self
     }
 
     /// Raises an alarm when the weighted size is above `threshold`, and ends it when the size is
     /// back at `threshold - hysteresis`.
     pub fn fullness_alarm(mut self, threshold: u64, hysteresis: u64) -> Self {
-        self.settings.general.fullness = Some((threshold, hysteresis));
+        self.config.base.fullness = Some((threshold, hysteresis));
         self
     }
 
     /// Ends the alarm for a cache full of pins only when more than `weight` is free of them. It
     /// may be zero; the default is a tenth of the capacity.
     pub fn pin_alarm_hysteresis(mut self, weight: u64) -> Self {
-        self.settings.general.pin_hysteresis = Some(weight);
+        self.config.base.pin_hysteresis = Some(weight);
         self
     }
 
     /// Ends the alarm for refused writes when none has been refused for this long. It may be
     /// zero; the default is one second.
     pub fn refusal_alarm_quiet_time(mut self, duration: Duration) -> Self {
-        self.settings.general.refusal_quiet_time = duration;
+        self.config.base.refusal_quiet_time = duration;
         self
     }
 
-    /// Bounds the number of removed entries that wait to be freed; the default is 2^24.
+    /// Drops a value before the call that removed it returns, or else as the last call or view that
+    /// was using it ends. For values that own files, sockets or permits.
     ///
-    /// They pile up only while a thread is stopped inside a call or keeps a [`View`](crate::View)
-    /// open. At the bound nobody waits: inserts are refused, and all else goes on. The records of
-    /// authorities that have left are counted apart, against the same bound.
+    /// Each lookup then runs a few fences, and each removal looks at the other threads. What a
+    /// listener or a destructor removes is dropped before the outermost call returns.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let cache = rainbarrel::Cache::builder().max_capacity(100).prompt_drop().build();
+    /// let permit = Arc::new(());
+    /// cache.insert("example.ch.", Arc::clone(&permit));
+    /// cache.invalidate("example.ch.");
+    /// assert_eq!(Arc::strong_count(&permit), 1);
+    /// ```
+    pub fn prompt_drop(mut self) -> Self {
+        self.config.base.drops_promptly = true;
+        self
+    }
+
+    /// Bounds the loads and refreshes that hold a key at one time. The default is no bound.
+    ///
+    /// Past it, a caller that finds no load to wait for runs its loader unshared and stores nothing,
+    /// and no refresh is handed out. The count is one word that every load writes twice.
+    pub fn max_loads_in_flight(mut self, loads: u64) -> Self {
+        self.config.base.max_loads = Some(loads);
+        self
+    }
+
+    /// The last resort: at this many removed entries that cannot be freed, inserts are refused, and
+    /// all else goes on. The default is 2^24.
+    ///
+    /// Only entries that [`View`](crate::View)s have lent get there, or the timers behind a thread
+    /// that has stopped for good. Entries that merely wait are kept under a quarter of the bound.
     pub fn max_reclaim_backlog(mut self, entries: u64) -> Self {
-        self.settings.general.max_backlog = entries;
+        self.config.base.max_backlog = entries;
         self
     }
 
     /// Bounds their weight too. The default is no bound.
     pub fn max_reclaim_backlog_weight(mut self, weight: u64) -> Self {
-        self.settings.general.max_backlog_weight = weight;
+        self.config.base.max_backlog_weight = weight;
         self
     }
 
     /// Sets the number of segments, from 1 to 1,024, rounded up to a power of two. The default
     /// follows the cores, and is smaller for a small cache. The limit does not depend on it.
     pub fn segments(mut self, count: usize) -> Self {
-        self.settings.general.segments = Some(count);
+        self.config.base.segments = Some(count);
         self
     }
 
     /// Has `upkeep` reap and free for this cache while it is idle.
     pub fn upkeep(mut self, upkeep: &Upkeep) -> Self {
-        self.settings.general.upkeep = Some(upkeep.clone());
+        self.config.base.upkeep = Some(upkeep.clone());
         self
     }
 }
@@ -224,7 +293,7 @@ impl<K, V, A> CacheBuilder<K, V, A>
 where
     K: Hash + Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// Builds the cache.
     ///
@@ -269,9 +338,10 @@ where
     {
         let inner = Arc::new(Inner {
             hasher,
-            engine: self.settings.into_engine()?,
+            has_default_clock: self.config.base.clock.is_none(),
+            engine: build(self.config)?,
         });
-        if let Some(notifier) = &inner.engine.notifier {
+        if let Some(notifier) = &inner.engine.parts.notifier {
             notifier.register(Arc::downgrade(&inner) as _);
         }
         Ok(Cache { inner })
@@ -281,8 +351,8 @@ where
 impl<K, V, A> Debug for CacheBuilder<K, V, A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CacheBuilder")
-            .field("name", &self.settings.general.name)
-            .field("max_capacity", &self.settings.general.max_capacity)
+            .field("name", &self.config.base.name)
+            .field("max_capacity", &self.config.base.max_capacity)
             .finish_non_exhaustive()
     }
 }

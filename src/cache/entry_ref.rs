@@ -1,4 +1,4 @@
-use crate::engine::{Entry, hard_deadline};
+use crate::engine::{Item, hard_deadline};
 use crate::sync::SeqCst;
 use crate::time::{NEVER, Timestamp};
 use crate::types::EntryOptions;
@@ -26,10 +26,11 @@ impl<K, V> Copy for EntryRef<'_, K, V> {}
 impl<'a, K, V> EntryRef<'a, K, V> {
     /// `None` for a placeholder.
     #[inline]
-    pub(super) fn new<A>(entry: Entry<'a, K, V, A>, fresh: bool) -> Option<Self> {
+    pub(super) fn new(item: Item<'a, K, V>, fresh: bool) -> Option<Self> {
+        let entry = item.entry();
         Some(Self {
-            key: entry.key(),
-            value: entry.value()?,
+            key: item.key(),
+            value: item.value()?,
             deadline: entry
                 .deadline()
                 .map_or(NEVER, |word| word.load(SeqCst).abs()),

@@ -1,4 +1,5 @@
 use super::Cache;
+use crate::engine::read::visit_fresh;
 use crate::raw::HashRange;
 use crate::types::{DefaultHashBuilder, NoAuthority};
 use std::fmt;
@@ -6,7 +7,8 @@ use std::fmt;
 /// See [`Cache::iter`].
 pub struct Iter<'c, K, V, S = DefaultHashBuilder, A = NoAuthority> {
     cache: &'c Cache<K, V, S, A>,
-    next_range: Option<HashRange>,
+    rest: HashRange,
+    /// More than one only where hashes collide.
     cloned: Vec<(K, V)>,
 }
 
@@ -14,12 +16,12 @@ impl<K: Clone, V: Clone, S, A> Cache<K, V, S, A> {
     /// Clones of the fresh entries, in no particular order. This is no use of them.
     ///
     /// A key that is there throughout appears exactly once; one that comes or goes meanwhile may
-    /// or may not. Entries are cloned about a hundred at a time, and between those the iterator
-    /// holds nothing back. [`View::iter`](crate::View::iter) needs no clones.
+    /// or may not. Between its steps the iterator holds nothing back.
+    /// [`View::iter`](crate::View::iter) needs no clones.
     pub fn iter(&self) -> Iter<'_, K, V, S, A> {
         Iter {
             cache: self,
-            next_range: self.engine().next_range(None),
+            rest: HashRange::ALL,
             cloned: Vec::new(),
         }
     }
@@ -29,16 +31,13 @@ impl<K: Clone, V: Clone, S, A> Iterator for Iter<'_, K, V, S, A> {
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
-        let engine = self.cache.engine();
-        while self.cloned.is_empty() {
-            let range = self.next_range?;
-            self.next_range = engine.next_range(Some(range));
-            let guard = engine.map.enter();
-            engine.map.prefetch_range(range);
-            let fresh = self.cache.inner.fresh_in(&guard, range);
-            self.cloned
-                .extend(fresh.map(|entry| (entry.key().clone(), entry.value().clone())));
-        }
+        while self.cloned.is_empty()
+            && visit_fresh(self.cache.engine(), &mut self.rest, |found| {
+                let value = found.item.value();
+                self.cloned
+                    .extend(value.map(|value| (found.item.key().clone(), value.clone())));
+            })
+        {}
         self.cloned.pop()
     }
 }

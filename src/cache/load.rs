@@ -1,62 +1,24 @@
-//! Loading on a miss, blocking or async, with one loader for each key.
+//! Loading on a miss, with one loader for each key.
 
 use super::Cache;
-use super::claim::Claim;
-use crate::engine::{Authority, Flight, LoadResult};
-use crate::sync::thread;
-use crate::types::EntryOptions;
+use crate::engine::load::blocking;
+use crate::engine::read::{Access, read};
+use crate::types::{Authority, EntryOptions};
+use std::borrow::Borrow;
 use std::convert::Infallible;
-use std::fmt::Debug;
-use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
 
 /// The error by which an optional loader says that there is no value.
-struct NoValue;
+pub(super) struct NoValue;
 
-enum Turn<K, V, S, A: Authority> {
-    Hit(V),
-    Wait(Arc<Flight<K, V>>),
-    Load(Claim<K, V, S, A>),
-}
-
-struct Unpark(thread::Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
-fn block_on<T>(future: impl Future<Output = T>) -> T {
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    let mut future = pin!(future);
-    loop {
-        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(output) => return output,
-            Poll::Pending => thread::park(),
-        }
-    }
-}
-
-/// What a waiter makes of a landing. `None` sends it to load for itself.
-fn shared_result<V: Clone, E: Send + Sync + 'static>(
-    landing: &LoadResult<V>,
-) -> Option<Result<V, Arc<E>>> {
-    match landing {
-        LoadResult::Value(value) => Some(Ok(value.clone())),
-        LoadResult::Error(error) => Arc::clone(error).downcast().ok().map(Err),
-        LoadResult::RetryAt(_) | LoadResult::Abandoned => None,
-    }
-}
-
-fn with_defaults<V>(value: V) -> (V, EntryOptions) {
+#[inline(always)]
+pub(super) fn with_defaults<V>(value: V) -> (V, EntryOptions) {
     (value, EntryOptions::new())
 }
 
-fn infallible<V>(result: Result<V, Arc<Infallible>>) -> V {
+#[inline(always)]
+pub(super) fn infallible<V>(result: Result<V, Arc<Infallible>>) -> V {
     result.unwrap_or_else(|never| match *never {})
 }
 
@@ -65,7 +27,7 @@ where
     K: Hash + Eq + Clone,
     V: Clone,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// The key's value, loaded and stored if it has no fresh one.
     ///
@@ -83,11 +45,13 @@ where
     /// # Panics
     /// If the loader, on its own thread or task, asks to load the same key. Loaders on different
     /// threads that wait for each other's keys deadlock, as locks would.
+    #[inline]
     pub fn get_with(&self, key: K, load: impl FnOnce() -> V) -> V {
         infallible(self.try_get_with(key, || Ok(load())))
     }
 
     /// [`get_with`](Self::get_with) for a loader that may find nothing. `None` is not stored.
+    #[inline]
     pub fn optionally_get_with(&self, key: K, load: impl FnOnce() -> Option<V>) -> Option<V> {
         self.try_get_with(key, || load().ok_or(NoValue)).ok()
     }
@@ -97,6 +61,7 @@ where
     /// # Errors
     /// The loader's error. It is not stored, and a stale value stays. Waiters share it, except
     /// those that expect another type of error: they load for themselves.
+    #[inline]
     pub fn try_get_with<E>(&self, key: K, load: impl FnOnce() -> Result<V, E>) -> Result<V, Arc<E>>
     where
         E: Send + Sync + 'static,
@@ -123,6 +88,7 @@ where
     ///
     /// # Errors
     /// As for `try_get_with`.
+    #[inline]
     pub fn try_get_with_options<E>(
         &self,
         key: K,
@@ -131,153 +97,96 @@ where
     where
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.get(&key) {
-            return Ok(value);
-        }
-        loop {
-            match self.take_turn(&key) {
-                Turn::Hit(value) => return Ok(value),
-                Turn::Load(claim) => {
-                    let result = claim.flight.run(load);
-                    return Self::publish(claim, key, result);
-                }
-                Turn::Wait(flight) => {
-                    if let Some(result) = shared_result(block_on(flight.wait())) {
-                        return result;
-                    }
-                }
-            }
+        match self.get_or_hash(&key) {
+            Ok(value) => Ok(value),
+            Err(hash) => blocking::load(self.engine(), hash, key, load),
         }
     }
 
-    /// [`get_with`](Self::get_with) for async code, on any runtime or none.
+    /// [`get_with`](Self::get_with) with a borrowed key. The owned key is built only on a miss.
     ///
-    /// # Cancel safety
-    /// If the future is dropped while it is loading, a waiter takes over.
-    ///
-    /// # Panics
-    /// If the loader asks to load the same key.
-    pub async fn get_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
-        infallible(self.try_get_with_async(key, async { Ok(load.await) }).await)
+    /// ```
+    /// let cache = rainbarrel::Cache::<String, u32>::new(100);
+    /// assert_eq!(cache.get_with_by_ref("example.ch.", || 1), 1);
+    /// assert_eq!(cache.get_with_by_ref("example.ch.", || 2), 1);
+    /// ```
+    #[inline]
+    pub fn get_with_by_ref<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> V
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+    {
+        infallible(self.try_get_with_by_ref(key, || Ok(load())))
     }
 
-    /// [`optionally_get_with`](Self::optionally_get_with), like [`get_with_async`](Self::get_with_async).
-    pub async fn optionally_get_with_async(
+    /// [`optionally_get_with`](Self::optionally_get_with) with a borrowed key.
+    #[inline]
+    pub fn optionally_get_with_by_ref<Q>(
         &self,
-        key: K,
-        load: impl Future<Output = Option<V>>,
-    ) -> Option<V> {
-        self.try_get_with_async(key, async { load.await.ok_or(NoValue) })
-            .await
-            .ok()
+        key: &Q,
+        load: impl FnOnce() -> Option<V>,
+    ) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+    {
+        self.try_get_with_by_ref(key, || load().ok_or(NoValue)).ok()
     }
 
-    /// [`try_get_with`](Self::try_get_with), like [`get_with_async`](Self::get_with_async).
+    /// [`try_get_with`](Self::try_get_with) with a borrowed key.
     ///
     /// # Errors
     /// As for `try_get_with`.
-    pub async fn try_get_with_async<E>(
+    #[inline]
+    pub fn try_get_with_by_ref<Q, E>(
         &self,
-        key: K,
-        load: impl Future<Output = Result<V, E>>,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, Arc<E>>
     where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.try_get_with_options_async(key, async { load.await.map(with_defaults) })
-            .await
+        self.try_get_with_options_by_ref(key, || load().map(with_defaults))
     }
 
-    /// [`try_get_with_options`](Self::try_get_with_options), like [`get_with_async`](Self::get_with_async).
+    /// [`try_get_with_options`](Self::try_get_with_options) with a borrowed key.
     ///
     /// # Errors
     /// As for `try_get_with`.
-    pub async fn try_get_with_options_async<E>(
+    #[inline]
+    pub fn try_get_with_options_by_ref<Q, E>(
         &self,
-        key: K,
-        load: impl Future<Output = Result<(V, EntryOptions), E>>,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, EntryOptions), E>,
     ) -> Result<V, Arc<E>>
     where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.get(&key) {
-            return Ok(value);
+        match self.get_or_hash(key) {
+            Ok(value) => Ok(value),
+            Err(hash) => blocking::load(self.engine(), hash, key.to_owned(), load),
         }
-        let claim = loop {
-            let flight = match self.take_turn(&key) {
-                Turn::Hit(value) => return Ok(value),
-                Turn::Load(claim) => break claim,
-                Turn::Wait(flight) => flight,
-            };
-            if let Some(result) = shared_result(flight.wait().await) {
-                return result;
-            }
-        };
-        let mut load = pin!(load);
-        let result = poll_fn(|context| claim.flight.run(|| load.as_mut().poll(context))).await;
-        Self::publish(claim, key, result)
     }
 
-    fn take_turn(&self, key: &K) -> Turn<K, V, S, A> {
+    /// What `get` returns, or else the key's hash.
+    #[inline(always)]
+    pub(super) fn get_or_hash<Q>(&self, key: &Q) -> Result<V, u32>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
         let hash = self.inner.hash(key);
-        let turn = self.engine().write(|txn| {
-            loop {
-                let position = txn.guard.locate(hash, |entry| entry.key() == key);
-                if let Some(entry) = position.entry() {
-                    if let Some(value) = entry.value().filter(|_| txn.is_fresh(entry)) {
-                        return Turn::Hit(value.clone());
-                    }
-                    let is_loading = |flight: &Arc<Flight<K, V>>| flight.is_worth_waiting_for();
-                    if let Some(flight) = entry.attachment().filter(is_loading) {
-                        return Turn::Wait(flight);
-                    }
-                }
-                let flight = Flight::new(
-                    false,
-                    position
-                        .entry()
-                        .and_then(|entry| entry.value())
-                        .map(|_| key.clone()),
-                );
-                if !txn.may_claim() || txn.claim(position, hash, key.clone(), &flight) {
-                    return Turn::Load(Claim::new(self, hash, flight));
-                }
-            }
-        });
-        if let Turn::Load(claim) = &turn {
-            claim.flight.end_claiming();
-        }
-        turn
-    }
-
-    fn publish<E>(
-        claim: Claim<K, V, S, A>,
-        key: K,
-        result: Result<(V, EntryOptions), E>,
-    ) -> Result<V, Arc<E>>
-    where
-        E: Send + Sync + 'static,
-    {
-        match result {
-            Ok((value, options)) => {
-                // `Clone` and the weigher can no more wait for this load than the loader can.
-                Arc::clone(&claim.flight).run(|| {
-                    claim.complete(
-                        key,
-                        value.clone(),
-                        &options,
-                        LoadResult::Value(value.clone()),
-                    )
-                });
-                Ok(value)
-            }
-            Err(error) => {
-                let error = Arc::new(error);
-                claim
-                    .flight
-                    .land(LoadResult::Error(Arc::clone(&error) as _));
-                Err(error)
-            }
-        }
+        read(
+            self.engine(),
+            hash,
+            move |other| other.borrow() == key,
+            Access::Read,
+            |_, value| value.clone(),
+        )
+        .ok_or(hash)
     }
 }

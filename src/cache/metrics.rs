@@ -1,6 +1,7 @@
 //! Statistics through the `metrics` facade.
 
 use super::{Cache, Inner};
+use crate::engine::stats::{memory_usage, stats};
 use metrics::{counter, gauge};
 
 impl<K, V, S, A> Cache<K, V, S, A> {
@@ -17,7 +18,9 @@ impl<K, V, S, A> Cache<K, V, S, A> {
     /// | `rainbarrel_refusals_total` | counter |
     /// | `rainbarrel_removals_total`, with `cause`: `expired`, `explicit`, `replaced`, `size`, `quota` | counter |
     /// | `rainbarrel_entries`, `rainbarrel_weight`, `rainbarrel_pinned_weight` | gauge |
-    /// | `rainbarrel_reclaim_backlog`, `rainbarrel_reclaim_backlog_weight` | gauge |
+    /// | `rainbarrel_reclaim_backlog`, `rainbarrel_reclaim_backlog_weight`, `rainbarrel_reclaim_backlog_records` | gauge |
+    /// | `rainbarrel_loads_in_flight` | gauge |
+    /// | `rainbarrel_memory_bytes`, with `part`: each field of [`MemoryUsage`](crate::MemoryUsage) | gauge |
     pub fn record_metrics(&self) {
         self.inner.record_metrics();
     }
@@ -25,10 +28,10 @@ impl<K, V, S, A> Cache<K, V, S, A> {
 
 impl<K, V, S, A> Inner<K, V, S, A> {
     pub(super) fn record_metrics(&self) {
-        let Some(name) = &self.engine.name else {
+        let Some(name) = &self.engine.parts.name else {
             return;
         };
-        let stats = self.engine.stats();
+        let stats = stats(&self.engine);
         for (metric, total) in [
             ("rainbarrel_hits_total", stats.hits),
             ("rainbarrel_misses_total", stats.misses),
@@ -49,8 +52,19 @@ impl<K, V, S, A> Inner<K, V, S, A> {
                 .absolute(total);
         }
         for (metric, level) in [
-            ("rainbarrel_entries", self.engine.capacity.entries()),
-            ("rainbarrel_weight", self.engine.capacity.weight()),
+            (
+                "rainbarrel_entries",
+                self.engine.parts.shared.capacity.entries(),
+            ),
+            (
+                "rainbarrel_weight",
+                self.engine.parts.shared.capacity.weight(),
+            ),
+            ("rainbarrel_loads_in_flight", stats.loads_in_flight),
+            (
+                "rainbarrel_reclaim_backlog_records",
+                stats.reclaim_backlog_records,
+            ),
             ("rainbarrel_pinned_weight", stats.pinned_weight),
             ("rainbarrel_reclaim_backlog", stats.reclaim_backlog),
             (
@@ -59,6 +73,10 @@ impl<K, V, S, A> Inner<K, V, S, A> {
             ),
         ] {
             gauge!(metric, "cache" => name.clone()).set(level as f64);
+        }
+        for (part, bytes) in memory_usage(&self.engine).parts() {
+            gauge!("rainbarrel_memory_bytes", "cache" => name.clone(), "part" => part)
+                .set(bytes as f64);
         }
     }
 }

@@ -3,13 +3,12 @@
 #![forbid(unsafe_code)]
 
 mod authorities;
-mod batch;
 mod builder;
-mod claim;
 mod compute;
 mod entry_ref;
 mod iter;
 mod load;
+mod load_async;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod read;
@@ -25,9 +24,10 @@ pub use iter::Iter;
 pub use stale::{Refresh, Served};
 pub use view::View;
 
-use crate::engine::{Engine, spread};
+use crate::engine::{Engine, maintenance, spread, stats};
 use crate::time::Timestamp;
-use crate::types::{DefaultHashBuilder, NoAuthority, Stats};
+use crate::types::Authority;
+use crate::types::{DefaultHashBuilder, MemoryUsage, NoAuthority, Stats};
 use crate::upkeep::Maintain;
 use std::fmt::{self, Debug};
 use std::hash::{BuildHasher, Hash};
@@ -45,7 +45,7 @@ use std::time::Duration;
 /// | Remove | [`remove`](Self::remove), [`invalidate`](Self::invalidate), [`retain`](Self::retain), [`purge`](Self::purge) |
 /// | Load on a miss | [`get_with`](Self::get_with), [`try_get_with_async`](Self::try_get_with_async), [`get_or_stale`](Self::get_or_stale) |
 /// | Keep sources apart | [`CacheBuilder::authority`], [`Quota`](crate::Quota), [`usage`](Self::usage) |
-/// | Watch it | [`stats`](Self::stats), [`CacheBuilder::on_alarm`], [`CacheBuilder::eviction_listener`] |
+/// | Watch it | [`stats`](Self::stats), [`memory_usage`](Self::memory_usage), [`CacheBuilder::on_alarm`], [`CacheBuilder::eviction_listener`] |
 ///
 /// ```
 /// use rainbarrel::Cache;
@@ -67,9 +67,11 @@ use std::time::Duration;
 /// # When values are dropped
 ///
 /// Another thread may still be reading a removed value, so it is dropped a little later: during
-/// some later write, by [`run_pending_tasks`](Self::run_pending_tasks), or with the last handle.
-/// A panic in a key's or value's `Drop` is caught and logged. To act the moment an entry leaves,
-/// use the [listener](CacheBuilder::eviction_listener).
+/// some later write, by the last call or view that was using it, by
+/// [`run_pending_tasks`](Self::run_pending_tasks), or with the last handle. Those that wait and are
+/// not in use weigh at most a quarter of the capacity, whatever the threads do. For values that own
+/// files or permits, set [`prompt_drop`](CacheBuilder::prompt_drop). A panic in a key's or value's
+/// `Drop` is caught and logged.
 pub struct Cache<K, V, S = DefaultHashBuilder, A = NoAuthority> {
     inner: Arc<Inner<K, V, S, A>>,
 }
@@ -85,6 +87,8 @@ pub struct WeakCache<K, V, S = DefaultHashBuilder, A = NoAuthority> {
 struct Inner<K, V, S, A> {
     hasher: S,
     engine: Engine<K, V, A>,
+    /// Whether the clock is known to run at the pace of sleeps.
+    has_default_clock: bool,
 }
 
 impl<K, V, S: BuildHasher, A> Inner<K, V, S, A> {
@@ -118,27 +122,41 @@ impl<K, V, S, A> Cache<K, V, S, A> {
 
     /// The name given to the builder.
     pub fn name(&self) -> Option<&str> {
-        self.engine().name.as_deref()
+        self.engine().parts.name.as_deref()
     }
 
     /// The number of entries, including expired ones that are not yet reaped.
     pub fn entry_count(&self) -> u64 {
-        self.engine().capacity.entries()
+        self.engine().parts.shared.capacity.entries()
     }
 
     /// The weight of those entries. Without a weigher each weighs 1.
     pub fn weighted_size(&self) -> u64 {
-        self.engine().capacity.weight()
+        self.engine().parts.shared.capacity.weight()
     }
 
     /// The limit on the weight, or `None` if there is none. Limits from 2^62 on count as none.
     pub fn max_capacity(&self) -> Option<u64> {
-        self.engine().capacity.bound()
+        self.engine().parts.shared.capacity.bound()
     }
 
     /// Hits, misses, removals by cause, and memory that waits to be freed.
     pub fn stats(&self) -> Stats {
-        self.engine().stats()
+        stats::stats(self.engine())
+    }
+
+    /// The bytes in use, by part. This looks at every authority and every thread, but at no entry.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::builder()
+    ///     .max_bytes(64 << 20, |_: &u32, body: &Vec<u8>| body.capacity())
+    ///     .build();
+    /// cache.insert(7, vec![0; 1_000]);
+    /// assert_eq!(cache.memory_usage().contents, 1_000);
+    /// assert!(cache.memory_usage().total() > 1_000);
+    /// ```
+    pub fn memory_usage(&self) -> MemoryUsage {
+        stats::memory_usage(self.engine())
     }
 
     /// The time on the cache's clock.
@@ -178,27 +196,30 @@ impl<K, V, S, A> Cache<K, V, S, A> {
 
 impl<K, V, S, A> Cache<K, V, S, A>
 where
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
-    /// Changes the limit. A lower one is met before this returns, as far as pins allow.
+    /// Changes the limit. A lower one is met before this returns, as far as pins allow, and the
+    /// table shrinks to what is left. That takes time in proportion to what the cache held.
     /// `u64::MAX` lifts it.
     pub fn set_capacity(&self, max_capacity: u64) {
-        self.engine().set_capacity(max_capacity);
+        maintenance::set_capacity(&self.engine().erased(), max_capacity);
     }
 
     /// Reaps every expired entry, and frees every removed one that no running call or open view
-    /// can still see, whichever thread removed it.
+    /// is using, whichever thread removed it. It takes time in proportion to those.
     ///
     /// Writes do both as they go, and no promise depends on this call. It is for caches that go
     /// quiet; [`Upkeep`](crate::Upkeep) can make it for you.
     pub fn run_pending_tasks(&self) {
-        self.inner.run_pending_tasks(true);
+        maintenance::run_pending_tasks(&self.engine().erased());
+        #[cfg(feature = "metrics")]
+        self.inner.record_metrics();
     }
 
     /// When [`run_pending_tasks`](Self::run_pending_tasks) next has an entry to reap, which may be
     /// in the past. An insert can bring it forward.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        self.engine().next_deadline(true).map(Timestamp)
+        maintenance::next_deadline(&self.engine().erased()).map(Timestamp)
     }
 }
 
@@ -207,20 +228,12 @@ impl<K, V, S, A> Cache<K, V, S, A>
 where
     K: Hash + Eq,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// Frees all removed entries, then walks the whole cache and panics at the first broken
     /// invariant. No call may be running and no view open. Only under `--cfg rainbarrel_check`.
     pub fn validate(&self) {
-        self.engine().validate(|key| self.inner.hash(key));
-    }
-}
-
-impl<K, V, S, A: crate::engine::Authority> Inner<K, V, S, A> {
-    fn run_pending_tasks(&self, ring: bool) {
-        self.engine.run_pending_tasks(ring);
-        #[cfg(feature = "metrics")]
-        self.record_metrics();
+        crate::engine::validate::validate(self.engine(), |key| self.inner.hash(key));
     }
 }
 
@@ -229,19 +242,21 @@ where
     K: Send + Sync,
     V: Send + Sync,
     S: Send + Sync,
-    A: crate::engine::Authority,
+    A: Authority,
 {
     fn maintain(&self) -> Option<Duration> {
         /// How long to sleep at most when something can change without a write.
         const LOOK_AGAIN: Duration = Duration::from_millis(250);
         let engine = &self.engine;
-        self.run_pending_tasks(false);
+        maintenance::run_pending_tasks(&engine.for_upkeep());
+        #[cfg(feature = "metrics")]
+        self.record_metrics();
         let until =
             |deadline| Timestamp(deadline).saturating_duration_since(Timestamp(engine.now()));
-        let deadline = engine.next_deadline(false).map(until);
-        let must_poll = engine.has_unfinished_work()
-            || (deadline.is_some() && !engine.has_default_clock)
-            || (cfg!(feature = "metrics") && engine.name.is_some());
+        let deadline = maintenance::next_deadline(&engine.for_upkeep()).map(until);
+        let must_poll = maintenance::has_unfinished_work(engine)
+            || (deadline.is_some() && !self.has_default_clock)
+            || (cfg!(feature = "metrics") && engine.parts.name.is_some());
         deadline
             .into_iter()
             .chain(must_poll.then_some(LOOK_AGAIN))

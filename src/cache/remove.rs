@@ -1,32 +1,19 @@
 //! Removals.
 
-use super::read::find;
 use super::{Cache, EntryRef};
-use crate::engine::{Entry, Freshness, WriteTxn};
-use crate::types::RemovalCause;
+use crate::engine::Item;
+use crate::engine::maintenance::{remove_all, remove_entries};
+use crate::engine::read::is_fresh;
+use crate::engine::write::remove::{judge, pick_victim, remove};
+use crate::types::Authority;
 use std::borrow::Borrow;
-use std::collections::HashSet;
-use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash};
-
-/// Whether `entry` is to go. One that cannot be served any more goes unasked, unless that would
-/// end a load.
-fn judge<'g, K, V, A>(
-    txn: &WriteTxn<'g, K, V, A>,
-    entry: Entry<'g, K, V, A>,
-    condition: impl FnOnce(&K, &V) -> bool,
-) -> bool {
-    let is_gone = || txn.engine.lifetimes.freshness(entry, || txn.now(), false) == Freshness::Gone;
-    entry.value().is_some_and(|value| {
-        (is_gone() && entry.attachment().is_none()) || condition(entry.key(), value)
-    })
-}
 
 impl<K, V, S, A> Cache<K, V, S, A>
 where
     K: Hash + Eq,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// Removes the key's entry, pinned or not, and returns a clone of its value if that was fresh.
     /// If the key is being loaded, the result of that load is not stored.
@@ -55,7 +42,13 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.remove_when(key, |_, _| true, read)
+        remove(
+            self.engine(),
+            self.inner.hash(key),
+            |other| other.borrow() == key,
+            |_| true,
+            read,
+        )
     }
 
     /// Removes the key's entry if `condition` holds for it, in one step. The condition runs again
@@ -66,49 +59,32 @@ where
         Q: Hash + Eq + ?Sized,
         V: Clone,
     {
-        self.remove_when(
-            key,
-            |txn, entry| judge(txn, entry, &mut condition),
+        let engine = self.engine();
+        let doomed = |item: Option<Item<'_, K, V>>| {
+            item.is_some_and(|item| judge(engine, item, &mut condition))
+        };
+        remove(
+            engine,
+            self.inner.hash(key),
+            |other| other.borrow() == key,
+            doomed,
             |_, value| value.clone(),
         )
     }
 
-    fn remove_when<Q, R>(
-        &self,
-        key: &Q,
-        mut doomed: impl for<'g> FnMut(&WriteTxn<'g, K, V, A>, Entry<'g, K, V, A>) -> bool,
-        read: impl FnOnce(&K, &V) -> R,
-    ) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        let hash = self.inner.hash(key);
-        self.engine().write(|txn| {
-            loop {
-                let entry = find(txn.guard, hash, key).filter(|&entry| doomed(txn, entry))?;
-                txn.forget_time();
-                if let Some(was_fresh) = txn.remove(entry, RemovalCause::Explicit) {
-                    return entry
-                        .value()
-                        .filter(|_| was_fresh)
-                        .map(|value| read(entry.key(), value));
-                }
-            }
-        })
-    }
-
     /// Removes every entry, and keeps running loads from storing their results. What is inserted
-    /// during the call may stay.
+    /// during the call may stay. This walks the cache.
     pub fn invalidate_all(&self) {
-        self.engine().remove_where(|_, _| true);
+        remove_all(self.engine());
     }
 
     /// Removes the entries, stale ones included, for which `keep` is false. It may be asked twice
-    /// about a key that is overwritten meanwhile. Running loads are not affected.
+    /// about a key that is overwritten meanwhile. Running loads are not affected. This walks the cache.
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
-        self.engine()
-            .remove_where(|txn, entry| judge(txn, entry, |key, value| !keep(key, value)));
+        let engine = self.engine();
+        remove_entries(engine, &mut |item| {
+            judge(engine, item, |key, value| !keep(key, value))
+        });
     }
 
     /// Moves the CLOCK hand, offering `choose` the unpinned entries that eviction would take, one
@@ -120,15 +96,9 @@ where
         &self,
         mut choose: impl FnMut(EntryRef<'_, K, V>) -> Option<R>,
     ) -> Option<R> {
-        self.engine().write(|txn| {
-            let mut declined = HashSet::new();
-            loop {
-                let entry = txn.next_cold(|entry| declined.contains(&entry.address()))?;
-                if let Some(chosen) = self.inner.describe(entry).and_then(&mut choose) {
-                    return Some(chosen);
-                }
-                declined.insert(entry.address());
-            }
+        let engine = self.engine();
+        pick_victim(engine, |item| {
+            EntryRef::new(item, is_fresh(engine, item)).and_then(&mut choose)
         })
     }
 }

@@ -1,13 +1,13 @@
 //! Counting an insert as a use, though a weaker one than a read.
 
 use super::Cache;
-use super::read::find;
-use crate::sync::Relaxed;
+use crate::engine::read::inspect;
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 
 impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
     /// Lets the entry under `key` survive the next pass of the CLOCK hand, without counting a hit.
+    /// This is CLOCK's second chance, or elsewhere a touch.
     ///
     /// A new entry starts unused, so the next insert may evict it. Call this after an insert that
     /// should count as a use. Under [`EvictionPolicy::Clock`](crate::EvictionPolicy::Clock) an
@@ -28,12 +28,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let guard = self.engine().map.enter();
-        // `Relaxed`: the count is a hint, and a race can only lose one.
-        if let Some(entry) = find(&guard, self.inner.hash(key), key)
-            && entry.freq().load(Relaxed) == 0
-        {
-            entry.freq().store(1, Relaxed);
-        }
+        let engine = self.engine();
+        inspect(
+            engine,
+            self.inner.hash(key),
+            |item| item.key().borrow() == key,
+            |found| engine.parts.policy.reprieve(found.item.entry()),
+        );
     }
 }

@@ -1,9 +1,9 @@
 //! Serving stale values (RFC 8767), and refreshing ahead of expiry.
 
 use super::Cache;
-use super::claim::Claim;
-use crate::engine::{Entry, Flight, Freshness, LoadResult, WriteTxn, hard_deadline};
-use crate::time::NEVER;
+use crate::engine::load::claimed::ClaimedLoad;
+use crate::engine::load::stale::get_or_stale;
+use crate::types::Authority;
 use crate::types::{DefaultHashBuilder, EntryOptions, NoAuthority, Outcome};
 use std::borrow::Borrow;
 use std::fmt::{self, Debug};
@@ -13,7 +13,7 @@ use std::hash::{BuildHasher, Hash};
 #[non_exhaustive]
 pub struct Served<K, V, S = DefaultHashBuilder, A = NoAuthority>
 where
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// A clone of the value.
     pub value: V,
@@ -28,27 +28,21 @@ where
 #[must_use = "dropping it abandons the refresh"]
 pub struct Refresh<K, V, S = DefaultHashBuilder, A = NoAuthority>
 where
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
-    claim: Claim<K, V, S, A>,
-    key: K,
+    load: Refreshing<K, V, S, A>,
 }
 
-fn is_due_for_refresh<'g, K, V, A>(
-    txn: &WriteTxn<'g, K, V, A>,
-    entry: Entry<'g, K, V, A>,
-    is_stale: bool,
-) -> bool {
-    let (deadline, ahead) = (hard_deadline(entry), txn.engine.lifetimes.refresh_ahead);
-    let is_due = is_stale || (ahead > 0 && deadline != NEVER && txn.now() >= deadline - ahead);
-    is_due
-        && entry
-            .attachment()
-            .is_none_or(|flight| match flight.landing() {
-                None => false,
-                Some(LoadResult::RetryAt(time)) => txn.now() >= *time,
-                Some(_) => true,
-            })
+/// Ends the refresh when it is dropped.
+struct Refreshing<K, V, S, A: Authority> {
+    cache: Cache<K, V, S, A>,
+    claimed: ClaimedLoad<K, V>,
+}
+
+impl<K, V, S, A: Authority> Drop for Refreshing<K, V, S, A> {
+    fn drop(&mut self) {
+        self.claimed.end(self.cache.engine(), 0);
+    }
 }
 
 impl<K, V, S, A> Cache<K, V, S, A>
@@ -56,7 +50,7 @@ where
     K: Hash + Eq + Clone,
     V: Clone,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// Like [`get`](Self::get), but also returns a value within its
     /// [`serve_stale`](crate::CacheBuilder::serve_stale) window. Then, or within
@@ -88,44 +82,24 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let (engine, hash) = (self.engine(), self.inner.hash(key));
-        engine.write(|txn| {
-            loop {
-                let position = txn.guard.locate(hash, |entry| entry.key().borrow() == key);
-                txn.forget_time();
-                let freshness = |entry| engine.lifetimes.freshness(entry, || txn.now(), true);
-                let (entry, is_stale) =
-                    match position.entry().map(|entry| (entry, freshness(entry))) {
-                        Some((entry, Freshness::Fresh)) => (entry, false),
-                        Some((entry, _)) if !entry.is_linked() => continue,
-                        Some((entry, Freshness::Stale)) => (entry, true),
-                        _ => {
-                            txn.guard.shared().misses.add(1);
-                            return None;
-                        }
-                    };
-                let value = entry.value()?.clone();
-                engine.policy.touch(entry);
-                let mut refresh = None;
-                if is_due_for_refresh(txn, entry, is_stale) && txn.may_claim() {
-                    let key = entry.key().clone();
-                    let flight = Flight::new(true, Some(key.clone()));
-                    if !txn.claim(position, hash, key.clone(), &flight) {
-                        continue;
-                    }
-                    refresh = Some(Refresh {
-                        claim: Claim::new(self, hash, flight),
-                        key,
-                    });
-                }
-                txn.guard.shared().hits.add(1);
-                return Some(Served {
+        get_or_stale(
+            self.engine(),
+            self.inner.hash(key),
+            |other| other.borrow() == key,
+            |value, is_stale, claimed| {
+                let refresh = claimed.map(|claimed| Refresh {
+                    load: Refreshing {
+                        cache: self.clone(),
+                        claimed,
+                    },
+                });
+                Served {
                     value,
                     is_stale,
                     refresh,
-                });
-            }
-        })
+                }
+            },
+        )
     }
 }
 
@@ -133,11 +107,11 @@ impl<K, V, S, A> Refresh<K, V, S, A>
 where
     K: Hash + Eq,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// The key to fetch.
     pub fn key(&self) -> &K {
-        &self.key
+        self.load.claimed.key()
     }
 
     /// Stores the new value, as `insert` would. It gives [`Outcome::Unchanged`] if the entry has
@@ -147,23 +121,26 @@ where
     }
 
     /// [`complete`](Self::complete), with options.
-    pub fn complete_with(self, value: V, options: EntryOptions) -> Outcome {
-        self.claim
-            .complete(self.key, value, &options, LoadResult::Abandoned)
+    pub fn complete_with(mut self, value: V, options: EntryOptions) -> Outcome {
+        self.load
+            .claimed
+            .complete(self.load.cache.engine(), value, options)
     }
 
     /// Keeps the old value. Another caller is told to refresh it after
     /// [`refresh_retry_delay`](crate::CacheBuilder::refresh_retry_delay).
-    pub fn fail(self) {
-        let engine = self.claim.cache.engine();
-        let retry_at = engine.now().saturating_add(engine.lifetimes.retry_delay);
-        self.claim.flight.land(LoadResult::RetryAt(retry_at));
+    pub fn fail(mut self) {
+        let engine = self.load.cache.engine();
+        let retry_at = engine
+            .now()
+            .saturating_add(engine.parts.shared.lifetimes.retry_delay);
+        self.load.claimed.end(engine, retry_at);
     }
 }
 
 impl<K: Debug, V: Debug, S, A> Debug for Served<K, V, S, A>
 where
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Served")
@@ -176,11 +153,11 @@ where
 
 impl<K: Debug, V, S, A> Debug for Refresh<K, V, S, A>
 where
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Refresh")
-            .field("key", &self.key)
+            .field("key", self.load.claimed.key())
             .finish_non_exhaustive()
     }
 }

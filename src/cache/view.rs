@@ -1,17 +1,18 @@
-use super::batch::Prefetcher;
-use super::read::{Access, find};
 use super::{Cache, EntryRef, Inner};
-use crate::engine::{Entry, Guard};
-use crate::raw::HashRange;
+use crate::engine::batch::Prefetcher;
+use crate::engine::read::{Access, Found, inspect, is_fresh, read, visit_fresh};
+use crate::engine::{Entries, Item};
+use crate::raw::{HashRange, Lender};
 use crate::types::{DefaultHashBuilder, NoAuthority};
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
-/// Lends references into a cache, with no clone and one guard for many lookups.
+/// Lends references into a cache, with no clone.
 ///
-/// A view is live, not a snapshot, and blocks nobody. But nothing that any thread removes is freed
-/// while it is open, so keep it short or [`refresh`](Self::refresh) it. It cannot leave its thread,
+/// A view is live, not a snapshot, and blocks nobody. It holds back only the entries that it has
+/// lent, at 16 to 32 bytes each, until it is dropped or [`refresh`](Self::refresh)ed.
+/// It cannot leave its thread,
 /// which also keeps it from being held across an `.await` in a spawned task.
 ///
 /// ```
@@ -25,7 +26,7 @@ use std::hash::{BuildHasher, Hash};
 /// ```
 pub struct View<'c, K, V, S = DefaultHashBuilder, A = NoAuthority> {
     inner: &'c Inner<K, V, S, A>,
-    guard: Guard<'c, K, V, A>,
+    lender: Lender<'c, Entries<K, V>>,
 }
 
 impl<K, V, S, A> Cache<K, V, S, A> {
@@ -34,30 +35,8 @@ impl<K, V, S, A> Cache<K, V, S, A> {
     pub fn view(&self) -> View<'_, K, V, S, A> {
         View {
             inner: &self.inner,
-            guard: self.engine().map.enter_for_long(),
+            lender: Lender::new(&self.engine().map),
         }
-    }
-}
-
-impl<K, V, S, A> Inner<K, V, S, A> {
-    pub(super) fn describe<'g>(&self, entry: Entry<'g, K, V, A>) -> Option<EntryRef<'g, K, V>> {
-        EntryRef::new(
-            entry,
-            self.engine
-                .lifetimes
-                .is_fresh(entry, || self.engine.now(), false),
-        )
-    }
-
-    pub(super) fn fresh_in<'g>(
-        &'g self,
-        guard: &'g Guard<'g, K, V, A>,
-        range: HashRange,
-    ) -> impl Iterator<Item = EntryRef<'g, K, V>> {
-        guard
-            .walk(range)
-            .filter_map(|entry| self.describe(entry))
-            .filter(|entry| !entry.is_expired())
     }
 }
 
@@ -69,11 +48,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        Some(
-            self.inner
-                .lookup(&self.guard, self.inner.hash(key), key, Access::Read)?
-                .1,
-        )
+        self.lend(key, Access::Read)?.value()
     }
 
     /// Like [`Cache::peek`].
@@ -83,11 +58,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        Some(
-            self.inner
-                .lookup(&self.guard, self.inner.hash(key), key, Access::Peek)?
-                .1,
-        )
+        self.lend(key, Access::Peek)?.value()
     }
 
     /// Like [`get`](Self::get), with the entry's key, deadline, pin and weight.
@@ -97,12 +68,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        EntryRef::new(
-            self.inner
-                .lookup(&self.guard, self.inner.hash(key), key, Access::Read)?
-                .0,
-            true,
-        )
+        EntryRef::new(self.lend(key, Access::Read)?, true)
     }
 
     /// Like [`peek`](Self::peek), with the same.
@@ -112,12 +78,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        EntryRef::new(
-            self.inner
-                .lookup(&self.guard, self.inner.hash(key), key, Access::Peek)?
-                .0,
-            true,
-        )
+        EntryRef::new(self.lend(key, Access::Peek)?, true)
     }
 
     /// Like [`peek_entry`](Self::peek_entry), but also finds an entry that has
@@ -127,8 +88,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.inner
-            .describe(find(&self.guard, self.inner.hash(key), key)?)
+        let (engine, hash) = (&self.inner.engine, self.inner.hash(key));
+        let item = inspect(
+            engine,
+            hash,
+            |item| item.key().borrow() == key,
+            |found| self.lender.lend(found),
+        )?;
+        EntryRef::new(item, is_fresh(engine, item))
     }
 
     /// Like [`Cache::get_many`].
@@ -141,31 +108,58 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'k,
     {
-        let (mut keys, mut batch, mut next) = (keys.into_iter().fuse(), Prefetcher::new(), 0);
+        let (engine, mut keys, mut ahead, mut indices) = (
+            &self.inner.engine,
+            keys.into_iter().fuse(),
+            Prefetcher::new(),
+            0..0,
+        );
         std::iter::from_fn(move || {
-            if next == batch.len {
-                next = 0;
-                batch
-                    .refill(self.inner, &self.guard, &mut keys)
-                    .then_some(())?;
+            if indices.is_empty() {
+                indices = 0..ahead.refill(engine, &mut keys, |key| self.inner.hash(key));
             }
-            next += 1;
-            Some(batch.lookup(self.inner, &self.guard, next - 1))
+            let (hash, key) = ahead.get(indices.next()?)?;
+            let item = read(
+                engine,
+                hash,
+                move |other| other.borrow() == key,
+                Access::Read,
+                |found, _| self.lender.lend(found),
+            );
+            Some(item.and_then(Item::value))
         })
+    }
+
+    #[inline(always)]
+    fn lend<Q>(&self, key: &Q, access: Access) -> Option<Item<'_, K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.inner
+            .read(key, access, |found, _| self.lender.lend(found))
     }
 }
 
 impl<K, V, S, A> View<'_, K, V, S, A> {
     /// Like [`Cache::iter`].
     pub fn iter(&self) -> impl Iterator<Item = EntryRef<'_, K, V>> {
-        self.inner.fresh_in(&self.guard, HashRange::ALL)
+        let (mut rest, mut lent) = (HashRange::ALL, Vec::new());
+        std::iter::from_fn(move || {
+            let lend = |found: Found<'_, K, V>| EntryRef::new(self.lender.lend(found), true);
+            while lent.is_empty()
+                && visit_fresh(&self.inner.engine, &mut rest, |found| {
+                    lent.extend(lend(found))
+                })
+            {}
+            lent.pop()
+        })
     }
 
-    /// Gives up the references lent so far, so that what was removed meanwhile can be freed. It
-    /// does nothing while the thread has another view of the cache open.
+    /// Gives up the references lent so far, so that those that were removed meanwhile can be freed.
     #[inline]
     pub fn refresh(&mut self) {
-        self.guard.refresh();
+        self.lender.refresh();
     }
 }
 

@@ -1,10 +1,11 @@
 //! Inserts.
 
 use super::Cache;
-use crate::engine::Condition;
+use crate::engine::write::fast::insert;
+use crate::engine::write::insert::{Condition, insert_if};
 use crate::time::Timestamp;
+use crate::types::Authority;
 use crate::types::{EntryOptions, Outcome};
-use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ impl<K, V, S, A> Cache<K, V, S, A>
 where
     K: Hash + Eq,
     S: BuildHasher,
-    A: Hash + Eq + Clone + Debug + Send + Sync + 'static,
+    A: Authority,
 {
     /// Stores `value` under `key`, evicting others if need be.
     ///
@@ -31,7 +32,7 @@ where
     /// ```
     pub fn insert(&self, key: K, value: V) -> Outcome {
         let hash = self.inner.hash(&key);
-        self.engine().insert(hash, key, value, EntryOptions::new())
+        insert(self.engine(), hash, key, value, EntryOptions::new())
     }
 
     /// [`insert`](Self::insert), with a time to live in place of the cache's own.
@@ -47,8 +48,7 @@ where
 
     /// [`insert`](Self::insert), with a deadline, pin or weight of the entry's own.
     pub fn insert_with(&self, key: K, value: V, options: EntryOptions) -> Outcome {
-        self.engine()
-            .insert(self.inner.hash(&key), key, value, options)
+        insert(self.engine(), self.inner.hash(&key), key, value, options)
     }
 
     /// Stores `value` unless the key has a fresh one, which gives [`Outcome::Unchanged`].
@@ -59,7 +59,14 @@ where
     /// [`insert_if_absent`](Self::insert_if_absent), with options.
     pub fn insert_if_absent_with(&self, key: K, value: V, options: EntryOptions) -> Outcome {
         let hash = self.inner.hash(&key);
-        self.engine()
-            .write(|txn| txn.store(hash, key, value, &options, Condition::Absent))
+        insert_if(
+            self.engine(),
+            hash,
+            key,
+            value,
+            options,
+            Condition::Absent,
+            None,
+        )
     }
 }

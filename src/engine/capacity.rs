@@ -1,19 +1,48 @@
-//! The exact limit.
+//! The exact limit, the counts that it applies to, and every comparison between them.
 //!
-//! An insert links its entry first and then pays for it: from free room, else by reaping, else by
-//! evicting. A stopped insert therefore holds no share that others need. One that finds nothing
-//! to evict posts its debt, which puts the shared count over the limit, and every insert that
-//! sees that helps to trim it.
+//! An insert links its entry first and then makes room for it. A stopped insert therefore holds no
+//! share that others need. One that finds nothing to evict counts its entry all the same. The
+//! count then overshoots the limit, and every insert that sees that helps to bring it back.
 
-use super::{Authority, Engine, Entry, WriteTxn};
+use crate::raw::Entry;
 use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, SeqCst};
-use crate::types::{Refusal, RemovalCause};
+use crate::types::Refusal;
 use crossbeam_utils::CachePadded;
 
 /// Leaves room in an `i64` for the inserts under way.
-pub(super) const UNBOUNDED: u64 = 1 << 62;
-/// How many entries a long job removes under one guard.
-pub(super) const REMOVALS_PER_GUARD: usize = 256;
+pub(crate) const UNBOUNDED: u64 = 1 << 62;
+
+/// How much of the limits one entry takes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cost {
+    pub(crate) weight: u64,
+    pub(crate) pinned: u64,
+}
+
+impl Cost {
+    #[inline(always)]
+    pub(crate) fn new(weight: u32, pinned: bool) -> Self {
+        let weight = u64::from(weight);
+        Self {
+            weight,
+            pinned: if pinned { weight } else { 0 },
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn of(entry: Entry<'_>) -> Self {
+        Self::new(entry.weight(), entry.is_pinned())
+    }
+
+    /// What this has beyond `other`.
+    #[inline(always)]
+    pub(crate) fn beyond(self, other: Self) -> Self {
+        Self {
+            weight: self.weight.saturating_sub(other.weight),
+            pinned: self.pinned.saturating_sub(other.pinned),
+        }
+    }
+}
 
 pub(crate) struct Capacity {
     max: AtomicU64,
@@ -23,7 +52,7 @@ pub(crate) struct Capacity {
     reserved: CachePadded<Reserved>,
 }
 
-/// Either can dip below zero when an entry is removed before its insert has posted it.
+/// Either can dip below zero when an entry is removed before its insert has counted it.
 #[derive(Default)]
 struct Counts {
     weight: AtomicI64,
@@ -34,11 +63,11 @@ struct Counts {
 struct Reserved {
     pinned: AtomicU64,
     /// The unpinned weight that floors protect.
-    protected: AtomicI64,
+    floor_weight: AtomicI64,
 }
 
 impl Capacity {
-    pub(super) fn new(max: u64) -> Self {
+    pub(crate) fn new(max: u64) -> Self {
         Self {
             max: AtomicU64::new(max),
             shrinking: AtomicUsize::new(0),
@@ -67,33 +96,33 @@ impl Capacity {
     }
 
     #[inline]
-    pub(super) fn pinned(&self) -> u64 {
+    pub(crate) fn pinned(&self) -> u64 {
         self.reserved.pinned.load(SeqCst)
     }
 
     #[inline]
-    pub(super) fn protected(&self) -> u64 {
-        self.reserved.protected.load(SeqCst).max(0) as u64
+    pub(crate) fn floor_weight(&self) -> u64 {
+        self.reserved.floor_weight.load(SeqCst).max(0) as u64
     }
 
     #[inline]
-    pub(super) fn admits_without_reserving(&self, weight: u32) -> bool {
-        self.pinned() + u64::from(weight) <= self.max()
+    pub(crate) fn fits_beside_pins(&self, weight: u64) -> bool {
+        self.pinned() + weight <= self.max()
     }
 
     #[inline]
-    pub(super) fn is_exactly_full(&self) -> bool {
+    pub(crate) fn is_exactly_full(&self) -> bool {
         self.counts.weight.load(SeqCst) as u64 == self.max()
     }
 
     #[inline]
-    fn is_exceeded(&self) -> bool {
+    pub(crate) fn is_exceeded(&self) -> bool {
         self.weight() > self.max()
     }
 
     /// Entries go first, so that whoever takes freed room finds the old entry uncounted.
     #[inline]
-    pub(super) fn post(&self, entries: i64, weight: i64) {
+    pub(crate) fn apply_delta(&self, entries: i64, weight: i64) {
         if entries != 0 {
             self.counts.entries.fetch_add(entries, SeqCst);
         }
@@ -104,7 +133,7 @@ impl Capacity {
 
     /// Takes `amount` of the free room, all or nothing, so that an insert writes the count once.
     #[inline]
-    fn take_room(&self, amount: i64) -> bool {
+    pub(crate) fn take_room(&self, amount: i64) -> bool {
         let mut weight = self.counts.weight.load(SeqCst);
         while weight + amount <= self.max() as i64 {
             match (self.counts.weight).compare_exchange(weight, weight + amount, SeqCst, SeqCst) {
@@ -116,7 +145,7 @@ impl Capacity {
     }
 
     /// Takes up to `amount` of the weight beyond the limit off the count, and returns how much.
-    fn take_excess(&self, amount: i64) -> i64 {
+    pub(crate) fn take_excess(&self, amount: i64) -> i64 {
         let mut taken = 0;
         let _ = self.counts.weight.fetch_update(SeqCst, SeqCst, |weight| {
             taken = (weight - self.max() as i64).clamp(0, amount);
@@ -126,7 +155,7 @@ impl Capacity {
     }
 
     #[inline]
-    pub(super) fn reserve_pins(&self, weight: u64) -> bool {
+    pub(crate) fn reserve_pins(&self, weight: u64) -> bool {
         let within_limit = |pinned: u64| Some(pinned + weight).filter(|&total| total <= self.max());
         weight == 0
             || self
@@ -137,201 +166,115 @@ impl Capacity {
     }
 
     #[inline]
-    pub(super) fn release_pins(&self, weight: u64) {
+    pub(crate) fn release_pins(&self, weight: u64) {
         if weight != 0 {
             self.reserved.pinned.fetch_sub(weight, SeqCst);
         }
     }
 
-    /// Entries, weight, pinned weight and protected weight, for the validator.
+    /// Entries, weight, pinned weight and floor weight, for the validator.
     #[cfg(rainbarrel_check)]
-    pub(super) fn unclamped(&self) -> [i64; 4] {
+    pub(crate) fn unclamped(&self) -> [i64; 4] {
         assert_eq!(self.shrinking.load(SeqCst), 0, "calls that are shrinking");
         [
             self.counts.entries.load(SeqCst),
             self.counts.weight.load(SeqCst),
             self.pinned() as i64,
-            self.reserved.protected.load(SeqCst),
+            self.reserved.floor_weight.load(SeqCst),
         ]
     }
 
-    pub(super) fn protect(&self, change: i64) {
-        self.reserved.protected.fetch_add(change, SeqCst);
+    pub(crate) fn add_floor_weight(&self, change: i64) {
+        self.reserved.floor_weight.fetch_add(change, SeqCst);
     }
-}
 
-/// Which entries an eviction may take.
-pub(super) struct Victims<'g, K, V, A> {
-    /// The entry that is being paid for.
-    pub(super) sparing: Option<Entry<'g, K, V, A>>,
-    pub(super) respect_floors: bool,
-}
-
-impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
-    /// Makes room for `new`, which is linked. Returns a refusal if `new` itself had to go.
-    #[inline]
-    pub(super) fn pay_for(&self, new: Entry<'g, K, V, A>) -> Option<Refusal> {
-        let capacity = &self.engine.capacity;
-        while self.balance.get() < 0 {
-            if capacity.take_room(-self.balance.get()) {
-                self.balance.set(0);
-            } else if !self.reap_some() && !self.evict_for(new) {
-                break;
-            }
+    /// Whether an entry of cost `new` can never fit in place of one of cost `old`, as things stand.
+    /// It `amends` the old one if it shares its value.
+    pub(crate) fn check(&self, new: Cost, old: Cost, amends: bool) -> Result<(), Refusal> {
+        if new.weight > self.max() {
+            return Err(Refusal::TooHeavy);
         }
-        self.settle();
-        if capacity.is_exceeded() {
-            self.trim_for(new)
-        } else {
-            None
+        let more = new.beyond(old);
+        // Pins can exceed a capacity that was lowered. Those may still be renewed or given up.
+        let adds_nothing = more.weight == 0
+            && more.pinned == 0
+            && (new.pinned == new.weight || (amends && old.pinned > 0));
+        match self.fits_beside_floors(new, old, 0) || adds_nothing {
+            true => Ok(()),
+            false => Err(Refusal::FullOfPins),
         }
     }
 
-    #[inline(always)]
-    fn evict_for(&self, new: Entry<'g, K, V, A>) -> bool {
-        let respect_floors = self.floors_in_use();
-        (!respect_floors && self.evict_from_batch(new))
-            || self.search_and_evict(new, respect_floors)
+    /// Whether `new` fits in place of `old`, beside the other pins and a `floor_weight`.
+    pub(crate) fn fits_beside_floors(&self, new: Cost, old: Cost, floor_weight: u64) -> bool {
+        self.pinned().saturating_sub(old.pinned) + floor_weight + new.weight <= self.max()
     }
 
-    #[inline(never)]
-    fn search_and_evict(&self, new: Entry<'g, K, V, A>, respect_floors: bool) -> bool {
-        if respect_floors && self.evict_own_if_cornered(new) {
-            return true;
+    /// How much of the limit pins and floors cover.
+    pub(crate) fn coverage(&self) -> Coverage {
+        let (covered, max) = (self.pinned() + self.floor_weight(), self.max());
+        match max.checked_sub(covered) {
+            None => Coverage::Beyond,
+            Some(rest) if rest <= max / 64 => Coverage::NearlyAll,
+            Some(_) => Coverage::Part,
         }
-        let victims = Victims {
-            sparing: Some(new),
-            respect_floors,
-        };
-        while let Some(victim) = self.choose_victim(&victims) {
-            if self.evict(victim, respect_floors) {
-                return true;
-            }
-        }
-        false
     }
 
-    /// Returns false if the victim has gone, or come under a floor, since it was chosen.
-    #[inline]
-    fn evict(&self, victim: Entry<'g, K, V, A>, respect_floors: bool) -> bool {
-        if respect_floors {
-            return self.evict_above_floor(victim);
-        }
-        self.take_out(victim)
-            .map(|unlinked| self.discard(unlinked, RemovalCause::Size))
-            .is_some()
+    /// Whether a call is lowering the limit, and so will evict for every overshoot.
+    pub(crate) fn is_shrinking(&self) -> bool {
+        self.shrinking.load(SeqCst) != 0
     }
 
-    #[inline]
-    pub(super) fn may_evict(
+    /// Whether the cache holds nothing but pins, which are over a limit that was lowered.
+    pub(crate) fn is_overfull_of_pins(&self) -> bool {
+        !self.fits_beside_pins(0) && self.weight() <= self.pinned()
+    }
+
+    /// Why a linked entry cannot stay, when the limit is exceeded and nothing else can go. `None`
+    /// means that a running removal is about to count the missing room.
+    pub(crate) fn reason_for_overshoot(
         &self,
-        entry: Entry<'g, K, V, A>,
-        victims: &Victims<'g, K, V, A>,
-    ) -> bool {
-        is_evictable(entry)
-            && victims.sparing != Some(entry)
-            && !(victims.respect_floors && self.is_under_floor(entry))
-    }
-
-    /// Evicts one entry if the cache is over its limit. Returns whether to try again.
-    fn trim_once(&self, victims: &Victims<'g, K, V, A>) -> bool {
-        let capacity = &self.engine.capacity;
-        if !capacity.is_exceeded() {
-            return false;
-        }
-        if !self.reap_some() {
-            let Some(victim) = self.choose_victim(victims) else {
-                return false;
-            };
-            // Taking the excess onto the tab first keeps two threads from both evicting for it.
-            let excess = capacity.take_excess(victim.weight().into());
-            self.balance.update(|balance| balance - excess);
-            if excess != 0 {
-                self.evict(victim, victims.respect_floors);
-            }
-        }
-        self.settle();
-        true
-    }
-
-    #[cold]
-    fn trim_for(&self, new: Entry<'g, K, V, A>) -> Option<Refusal> {
-        let capacity = &self.engine.capacity;
-        let mut victims = Victims {
-            sparing: Some(new),
-            respect_floors: self.floors_in_use(),
-        };
-        let pins_and = |weight: u64| capacity.pinned() + weight > capacity.max();
+        new: Entry<'_>,
+        respects_floors: bool,
+    ) -> Option<Refusal> {
         let weight = u64::from(new.weight());
-        let is_unpinned = is_evictable(new);
-        if capacity.shrinking.load(SeqCst) == 0
-            && !(pins_and(0) && capacity.weight() <= capacity.pinned())
-        {
-            while self.trim_once(&victims) {}
-        }
-        if !capacity.is_exceeded() {
-            return None;
-        }
-        // Nothing else can go. Unless pins or floors are the reason, a running removal is about
-        // to post the missing room.
-        let refusal = if weight > capacity.max() {
-            Refusal::TooHeavy
-        } else if is_unpinned && pins_and(weight) {
-            Refusal::FullOfPins
-        } else if victims.respect_floors
-            && capacity.protected() > 0
-            && capacity.shrinking.load(SeqCst) == 0
-        {
-            Refusal::FullOfFloors
+        if weight > self.max() {
+            Some(Refusal::TooHeavy)
+        } else if new.is_evictable() && !self.fits_beside_pins(weight) {
+            Some(Refusal::FullOfPins)
         } else {
-            return None;
-        };
-        if weight > 0 && self.remove(new, RemovalCause::Size).is_some() && !capacity.is_exceeded() {
-            return Some(refusal);
+            (respects_floors && self.floor_weight() > 0 && !self.is_shrinking())
+                .then_some(Refusal::FullOfFloors)
         }
-        // The limit comes before the floors.
-        victims.respect_floors = false;
-        while capacity.shrinking.load(SeqCst) == 0 && self.trim_once(&victims) {}
-        Some(refusal).filter(|_| !new.is_linked())
+    }
+
+    /// Whether pins have fallen from `earlier`, and leave over `hysteresis` free (a tenth by default).
+    pub(crate) fn pins_have_eased(&self, earlier: u64, hysteresis: Option<u64>) -> bool {
+        let (pinned, max) = (self.pinned(), self.max());
+        let has_fallen = pinned < earlier || pinned < max / 2;
+        pinned == 0 || (has_fallen && max.saturating_sub(pinned) > hysteresis.unwrap_or(max / 10))
+    }
+
+    /// Sets the limit. The caller evicts down to it while it keeps the result, and once more after.
+    pub(crate) fn set_max(&self, max: u64) -> Shrinking<'_> {
+        self.shrinking.fetch_add(1, SeqCst);
+        self.max.store(max.min(UNBOUNDED), SeqCst);
+        Shrinking(self)
     }
 }
 
-#[inline]
-pub(super) fn is_evictable<K, V, A>(entry: Entry<'_, K, V, A>) -> bool {
-    !entry.is_pinned() && !entry.is_placeholder() && entry.weight() != 0
+/// See [`Capacity::coverage`].
+pub(crate) enum Coverage {
+    Part,
+    NearlyAll,
+    Beyond,
 }
 
 /// Counts a call as shrinking the cache, also through a panic of the clock.
-struct Shrinking<'c>(&'c Capacity);
+pub(crate) struct Shrinking<'c>(&'c Capacity);
 
 impl Drop for Shrinking<'_> {
     fn drop(&mut self) {
         self.0.shrinking.fetch_sub(1, SeqCst);
-    }
-}
-
-impl<K, V, A: Authority> Engine<K, V, A> {
-    pub(crate) fn set_capacity(&self, max: u64) {
-        self.capacity.shrinking.fetch_add(1, SeqCst);
-        let shrinking = Shrinking(&self.capacity);
-        self.capacity.max.store(max.min(UNBOUNDED), SeqCst);
-        self.trim();
-        drop(shrinking);
-        // Inserts left their debts to us meanwhile.
-        self.trim();
-    }
-
-    fn trim(&self) {
-        for respect_floors in [true, false] {
-            let trim_a_batch = |txn: &WriteTxn<'_, K, V, A>| {
-                let respect_floors = respect_floors && txn.floors_in_use();
-                let victims = Victims {
-                    sparing: None,
-                    respect_floors,
-                };
-                (0..REMOVALS_PER_GUARD).all(|_| txn.trim_once(&victims))
-            };
-            while self.write(trim_a_batch) {}
-        }
     }
 }

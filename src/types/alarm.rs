@@ -32,6 +32,7 @@ pub enum AlarmKind<A = NoAuthority> {
     /// Writes are being refused, other than for having expired. The level counts all refusals so
     /// far. It ends after [`refusal_alarm_quiet_time`](crate::CacheBuilder::refusal_alarm_quiet_time).
     Refusing,
-    /// Removed entries that wait to be freed have reached half their bound. It ends at a quarter.
+    /// Removed entries that are still in use have reached half of
+    /// [`max_reclaim_backlog`](crate::CacheBuilder::max_reclaim_backlog). It ends at a quarter.
     ReclaimBacklog,
 }

@@ -16,5 +16,5 @@ pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub(crate) use options::Lifetime;
 pub use options::{EntryOptions, EvictionPolicy, Op};
 pub use outcome::{Outcome, Refusal, RemovalCause};
-pub use quota::{NoAuthority, OverCeiling, Quota, Usage};
-pub use stats::Stats;
+pub use quota::{Authority, NoAuthority, OverCeiling, Quota, Usage};
+pub use stats::{MemoryUsage, Stats};

@@ -72,8 +72,9 @@ impl EntryOptions {
         self
     }
 
-    /// Takes the place of the weigher. An entry of weight 0 is outside the limit, and is never
-    /// evicted.
+    /// Takes the place of the weigher, or of the heap bytes under
+    /// [`max_bytes`](crate::CacheBuilder::max_bytes). An entry of weight 0 is outside the limit, and
+    /// is never evicted.
     #[inline]
     pub fn weight(mut self, weight: u32) -> Self {
         self.weight = Some(weight);

@@ -49,7 +49,8 @@ pub enum Refusal {
     OverCeiling,
     /// It would take its authority past its pin budget.
     OverPinBudget,
-    /// A stopped reader or a long-lived view keeps too many removed entries from being freed.
+    /// Too many removed entries are waiting to be freed, since views have lent them. See
+    /// [`max_reclaim_backlog`](crate::CacheBuilder::max_reclaim_backlog).
     ReclaimBacklog,
 }
 

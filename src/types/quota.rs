@@ -1,4 +1,20 @@
 use super::ConfigError;
+use std::fmt::Debug;
+use std::hash::Hash;
+
+/// What a cache needs of the type that says who its entries belong to: elsewhere called a tenant.
+/// Every type with these traits has it.
+///
+/// ```
+/// use rainbarrel::{Authority, QuotaCache};
+///
+/// fn largest<A: Authority>(cache: &QuotaCache<String, u32, A>) -> Option<A> {
+///     cache.heaviest(1).pop().map(|(authority, _)| authority)
+/// }
+/// ```
+pub trait Authority: Hash + Eq + Clone + Debug + Send + Sync + 'static {}
+
+impl<A: Hash + Eq + Clone + Debug + Send + Sync + 'static> Authority for A {}
 
 /// The authority type of a cache that does not know who fills it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -16,7 +32,8 @@ pub enum OverCeiling {
     EvictOwn,
 }
 
-/// Limits for one authority, in the units of the cache's capacity.
+/// Limits for one authority, in the units of the cache's capacity. A ceiling is elsewhere called a
+/// limit, and a floor a reservation.
 ///
 /// ```
 /// use rainbarrel::{Cache, OverCeiling, Quota, QuotaCache};

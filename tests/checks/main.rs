@@ -4,10 +4,8 @@
 
 mod linearizability;
 mod model;
-mod raw;
 mod sequences;
 mod soak;
 mod stress;
 mod support;
-mod sync;
 mod threads;

@@ -6,6 +6,10 @@ use crate::raw::{prefetch_to_write, zeroed_slice};
 use crate::sync::{AtomicU16, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 
+/// An entry's queue byte: it is the CLOCK's, or on probation. Higher values count the hand's visits.
+pub(super) const MAIN: u8 = 0;
+pub(super) const ON_PROBATION: u8 = 1;
+
 /// A ghost is a tag of the victim's hash, the area it left, and that area's tick at the time.
 const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
 const AREA_BIT: u16 = 1 << 7;
@@ -21,6 +25,7 @@ const RECENT_TICKS: u16 = 2;
 /// The hand's travel is noted in these parts of a lap.
 const LAP: u16 = 64;
 
+/// Where an entry was when it was evicted.
 #[derive(Clone, Copy)]
 pub(super) enum Area {
     Probation,
@@ -32,24 +37,24 @@ pub(super) struct History {
     size: u64,
     /// How many hashes a thread moves at a time.
     batch: usize,
-    /// How many evictions a thread counts before it posts them.
-    departures_per_post: usize,
+    /// How many evictions a thread counts before it adds them to the totals.
+    departures_per_flush: usize,
     queue: Stripes,
     /// Direct-mapped.
     ghosts: Box<[AtomicU16]>,
     /// For each area, the low byte of a ghost that leaves it now.
-    stamps: [AtomicU16; 2],
+    ghost_ages: [AtomicU16; 2],
     /// How far the hand has come, and had come at each tick of probation.
     hand: AtomicU16,
     hand_at_tick: [AtomicU16; TICKS as usize],
     busy: CachePadded<Busy>,
 }
 
-/// Written once for each post.
+/// Written once for each flush.
 #[derive(Default)]
 struct Busy {
     /// How many entries probation should hold.
-    share: AtomicU64,
+    target: AtomicU64,
     departures: [AtomicU64; 2],
 }
 
@@ -67,24 +72,32 @@ impl History {
         let largest_batch = if CHECKING { 2 } else { MAX_BATCH };
         // A model's cache is tiny, and must still have entries left over in a batch.
         let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
-        let share = AtomicU64::new((size / 10).max(1));
+        let target = AtomicU64::new((size / 10).max(1));
         let batch = (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch);
         let stripes = (segments / SEGMENTS_PER_STRIPE).min(size as usize / ENTRIES_PER_STRIPE);
         let stripes = 1 << stripes.max(1).ilog2();
         Self {
             size,
             batch,
-            departures_per_post: batch * stripes,
+            departures_per_flush: batch * stripes,
             queue: Stripes::new(stripes, size as usize * 3 / 4),
             ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
-            stamps: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
+            ghost_ages: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
             hand: AtomicU16::new(0),
             hand_at_tick: std::array::from_fn(|_| AtomicU16::new(0)),
             busy: CachePadded::new(Busy {
-                share,
+                target,
                 ..Busy::default()
             }),
         }
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        (size_of::<Self>() + size_of_val(&*self.ghosts) + self.queue.bytes()) as u64
     }
 
     #[inline]
@@ -93,8 +106,8 @@ impl History {
     }
 
     #[inline]
-    pub(super) fn share(&self) -> u64 {
-        self.busy.share.load(Relaxed)
+    pub(super) fn target(&self) -> u64 {
+        self.busy.target.load(Relaxed)
     }
 
     #[inline]
@@ -114,30 +127,33 @@ impl History {
 
     #[inline(always)]
     pub(super) fn remember(&self, hash: u32, area: Area, local: &Local) {
-        let ghost = (hash as u16) << TAG_SHIFT | self.stamps[area as usize].load(Relaxed);
+        let ghost = (hash as u16) << TAG_SHIFT | self.ghost_ages[area as usize].load(Relaxed);
         self.ghosts[self.ghost_index(hash)].store(ghost, Relaxed);
         let departures = &local.departures[area as usize];
         departures.update(|count| count + 1);
-        if departures.get() >= self.departures_per_post {
-            self.post_departures(area, local);
+        if departures.get() >= self.departures_per_flush {
+            self.flush_departures(area, local);
         }
     }
 
     #[inline(never)]
-    fn post_departures(&self, area: Area, local: &Local) {
+    fn flush_departures(&self, area: Area, local: &Local) {
         let count = local.departures[area as usize].take() as u64;
         let total = self.busy.departures[area as usize].fetch_add(count, Relaxed) + count;
         let tick = (total * TICKS_PER_CACHE / self.size.max(TICKS_PER_CACHE)) as u16 % TICKS;
-        let ticked = update(&self.stamps[area as usize], (area as u16 * AREA_BIT) | tick);
+        let ticked = update(
+            &self.ghost_ages[area as usize],
+            (area as u16 * AREA_BIT) | tick,
+        );
         if let (Area::Probation, true) = (area, ticked) {
             self.hand_at_tick[usize::from(tick)].store(self.hand.load(Relaxed), Relaxed);
         }
         if local.target_delta.get() != 0 {
             let moved = self
-                .share()
+                .target()
                 .saturating_add_signed(local.target_delta.take().into());
             let (least, most) = ((self.size / 100).max(1), (self.size * 7 / 10).max(1));
-            self.busy.share.store(moved.clamp(least, most), Relaxed);
+            self.busy.target.store(moved.clamp(least, most), Relaxed);
         }
     }
 
@@ -159,7 +175,12 @@ impl History {
             0 => (Area::Probation, 1),
             _ => (Area::Main, -1),
         };
-        if self.stamps[area as usize].load(Relaxed).wrapping_sub(ghost) % TICKS < RECENT_TICKS {
+        if self.ghost_ages[area as usize]
+            .load(Relaxed)
+            .wrapping_sub(ghost)
+            % TICKS
+            < RECENT_TICKS
+        {
             local
                 .target_delta
                 .update(|target_delta| target_delta.saturating_add(toward));
@@ -177,12 +198,12 @@ impl History {
         }
     }
 
-    /// Takes the oldest batch, if probation holds at least `share` entries.
-    pub(super) fn dequeue(&self, share: u64, local: &Local) {
-        if share <= self.batch as u64 && local.arriving.len() > 0 {
+    /// Takes the oldest batch, if probation holds at least `target` entries.
+    pub(super) fn dequeue(&self, target: u64, local: &Local) {
+        if target <= self.batch as u64 && local.arriving.len() > 0 {
             self.queue.push_batch(local);
         }
-        let queued = share.saturating_sub(local.arriving.len() as u64);
+        let queued = target.saturating_sub(local.arriving.len() as u64);
         self.queue.pop_batch(self.batch, queued, local);
     }
 }

@@ -59,14 +59,14 @@ impl HashBuffer {
 
 #[derive(Default)]
 pub(crate) struct Local {
-    /// What is left of the stretch that this thread has claimed from a hand.
+    /// What is left of the stretch that this thread has taken from a hand.
     pub(super) span: Cell<HashRange>,
     /// The segment whose hand it takes next.
     pub(super) segment: Cell<usize>,
     /// Likewise for the stripes of probation.
     pub(super) arrival_stripe: Cell<usize>,
     pub(super) departure_stripe: Cell<usize>,
-    /// Not yet added to the history: evictions from each area, and moves of probation's share.
+    /// Not yet added to the history: evictions from each area, and moves of probation's target size.
     pub(super) departures: [Cell<usize>; 2],
     pub(super) target_delta: Cell<i32>,
     /// Hashes on their way into probation, and out of it.

@@ -68,6 +68,13 @@ impl Stripes {
         Self((0..count).map(stripe).collect())
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.0
+            .iter()
+            .map(|stripe| size_of::<Stripe>() + size_of_val(&*stripe.slots))
+            .sum()
+    }
+
     fn count(&self) -> usize {
         self.0.len()
     }

@@ -9,9 +9,10 @@
 #[cfg(rainbarrel_check)]
 mod validate;
 
-use super::timers::{Timer, Timers};
+use super::timer::Timer;
+use crate::engine::context::Context;
 use crate::engine::segments::Segments;
-use crate::raw::{AtomicArc, HashRange, OnceBox, zeroed_slice};
+use crate::raw::{AtomicArc, EpochCell, Guard, HashRange, OnceBox, SkipList, zeroed_slice};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
 use crate::time::NEVER;
 use crossbeam_utils::CachePadded;
@@ -60,7 +61,7 @@ impl Earliest {
 #[derive(Default)]
 struct Segment {
     earliest: Earliest,
-    timers: Timers,
+    timers: SkipList<(i64, i64), Arc<Timer>>,
 }
 
 struct Chunks {
@@ -72,11 +73,20 @@ struct Chunks {
     due: Box<[AtomicI64]>,
 }
 
+type Chunk<'c> = (&'c AtomicArc<Timer>, &'c AtomicI64);
+
+impl Chunks {
+    fn at(&self, depth: u32, range: HashRange) -> Chunk<'_> {
+        let index = (range.start >> (32 - depth)) as usize;
+        (&self.timers[index], &self.due[index])
+    }
+}
+
 /// Allocated with the first deadline.
 struct Tables {
     segments: Box<[CachePadded<Segment>]>,
     /// For each depth.
-    chunks: [OnceBox<Chunks>; 30],
+    chunks: [EpochCell<Chunks>; 29],
     /// `Relaxed`: the numbers only have to differ.
     serials: CachePadded<AtomicI64>,
 }
@@ -86,16 +96,17 @@ impl Tables {
         self.serials.fetch_add(1, Relaxed) + 1
     }
 
-    fn chunk(&self, depth: u32, range: HashRange) -> (&AtomicArc<Timer>, &AtomicI64) {
+    fn chunks_at<'g>(&'g self, guard: &'g Guard<'_>, depth: u32) -> &'g Chunks {
+        let cell = &self.chunks[depth as usize];
         let allocate = || Chunks {
             timers: zeroed_slice(1 << depth),
             due: zeroed_slice(1 << depth),
         };
-        let (chunks, index) = (
-            self.chunks[depth as usize].get_or_init(allocate),
-            (range.start >> (32 - depth)) as usize,
-        );
-        (&chunks.timers[index], &chunks.due[index])
+        let attempts = std::iter::repeat_with(|| {
+            cell.get(guard)
+                .or_else(|| cell.replace(guard, None, Some(allocate())))
+        });
+        attempts.flatten().next().expect("the attempts have no end")
     }
 }
 
@@ -108,7 +119,7 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(in crate::engine) fn new(segments: Segments) -> Self {
+    pub(crate) fn new(segments: Segments) -> Self {
         Self {
             earliest: Earliest::default(),
             depth: AtomicU32::new(0),
@@ -133,20 +144,57 @@ impl Index {
         self.depth.load(SeqCst)
     }
 
+    /// Makes chunks no finer than `depth`. Timers that were made for finer ones stay valid.
+    pub(super) fn coarsen(&self, depth: u32) {
+        if self.depth() > depth {
+            self.depth.fetch_min(depth, SeqCst);
+        }
+    }
+
+    /// Frees the arrays of the chunks that are finer than those in use.
+    pub(super) fn drop_finer_chunks(&self, guard: &Guard<'_>) {
+        for cell in (self.tables.get().iter())
+            .flat_map(|tables| &tables.chunks[self.depth() as usize + 1..])
+        {
+            if let Some(chunks) = cell.get(guard) {
+                cell.replace(guard, Some(chunks), None);
+            }
+        }
+    }
+
+    /// An estimate of its memory.
+    pub(crate) fn bytes(&self, guard: &Guard<'_>) -> u64 {
+        /// A timer with its count, and its node in a skiplist.
+        const TIMER: usize = size_of::<Timer>() + 16 + 64;
+        let Some(tables) = self.tables.get() else {
+            return 0;
+        };
+        let timers: usize = tables
+            .segments
+            .iter()
+            .map(|segment| segment.timers.len())
+            .sum();
+        let chunks = tables.chunks.iter().filter_map(|cell| cell.get(guard));
+        let arrays: usize = chunks
+            .map(|chunks| size_of_val(&*chunks.timers) + size_of_val(&*chunks.due))
+            .sum();
+        (size_of::<Tables>() + size_of_val(&*tables.segments) + arrays + timers * TIMER) as u64
+    }
+
     pub(super) fn deepen(&self, depth: u32) {
         if self.depth() < depth {
             self.depth.fetch_max(depth, SeqCst);
         }
     }
 
-    /// A quick test of what [`Self::cover`] makes sure of, for the chunk of `hash`.
+    /// A quick test of what [`Self::schedule`] makes sure of, for the chunk of `hash`.
     #[inline]
-    pub(super) fn is_known_to_cover(&self, hash: u32, deadline: i64) -> bool {
+    pub(super) fn is_known_to_cover(&self, guard: &Guard<'_>, hash: u32, deadline: i64) -> bool {
         let depth = self.depth();
         let chunks = self
             .tables
             .get()
-            .and_then(|tables| tables.chunks[depth as usize].get());
+            .and_then(|tables| tables.chunks[depth as usize].get(guard));
         chunks.is_some_and(|chunks| {
             (1..=deadline)
                 .contains(&chunks.due[(u64::from(hash) >> (32 - depth)) as usize].load(SeqCst))
@@ -154,46 +202,51 @@ impl Index {
     }
 
     /// Must come before a timer's scan. New entries then no longer count on it.
-    pub(super) fn claim(&self, timer: &Timer) {
-        timer.claimed.store(true, SeqCst);
-        if let Some(tables) = self.tables.get() {
-            tables.chunk(timer.depth, timer.range).1.store(0, SeqCst);
+    pub(super) fn begin_scan(&self, guard: &Guard<'_>, timer: &Timer) {
+        timer.is_started.store(true, SeqCst);
+        if let Some((_, due)) = self.chunk(guard, timer.depth, timer.range) {
+            due.store(0, SeqCst);
         }
     }
 
     /// Makes sure that a scan of `range`, a chunk at `depth`, will start after this call and is
     /// due by `deadline`. Returns the timer if it had to make one.
-    pub(super) fn cover(&self, range: HashRange, depth: u32, deadline: i64) -> Option<Arc<Timer>> {
+    pub(super) fn schedule(
+        &self,
+        cx: Context<'_>,
+        range: HashRange,
+        depth: u32,
+        deadline: i64,
+    ) -> Option<Arc<Timer>> {
         let tables = self.tables.get_or_init(|| Tables {
             segments: (0..self.segments.count())
                 .map(|_| CachePadded::default())
                 .collect(),
-            chunks: Default::default(),
+            chunks: std::array::from_fn(|_| EpochCell::new(cx.guard.table())),
             serials: CachePadded::default(),
         });
         let segment = &tables.segments[self.segments.of(range)];
-        let (chunk, due) = tables.chunk(depth, range);
+        let (chunk, due) = tables.chunks_at(cx.guard, depth).at(depth, range);
+        let remove = |timer: &Timer| segment.timers.remove(&timer.key(), &cx.shared.unfreed);
         let mut made: Option<Arc<Timer>> = None;
         let mut attempt = |current: Option<&Arc<Timer>>| {
             if current
-                .is_some_and(|timer| timer.deadline <= deadline && !timer.claimed.load(SeqCst))
+                .is_some_and(|timer| timer.deadline <= deadline && !timer.is_started.load(SeqCst))
             {
-                made.take()
-                    .iter()
-                    .for_each(|unneeded| segment.timers.remove(unneeded));
+                made.take().iter().for_each(|unneeded| remove(unneeded));
                 return true;
             }
             let timer = made.get_or_insert_with(|| {
-                let (serial, claimed) = (tables.next_serial(), AtomicBool::new(false));
+                let (serial, is_started) = (tables.next_serial(), AtomicBool::new(false));
                 let timer = Arc::new(Timer {
                     deadline,
                     serial,
                     range,
                     depth,
-                    claimed,
+                    is_started,
                 });
                 due.store(-serial, SeqCst);
-                segment.timers.insert(&timer);
+                segment.timers.insert(timer.key(), Arc::clone(&timer));
                 segment.earliest.lower(deadline);
                 self.earliest.lower(deadline);
                 let _ = due.compare_exchange(-serial, deadline, SeqCst, SeqCst);
@@ -204,9 +257,9 @@ impl Index {
             }
             // The old timer's entries are ours now, unless our scan has already started.
             if let Some(superseded) = current.filter(|old| old.deadline > deadline)
-                && !timer.claimed.load(SeqCst)
+                && !timer.is_started.load(SeqCst)
             {
-                segment.timers.remove(superseded);
+                remove(superseded);
             }
             true
         };
@@ -214,22 +267,39 @@ impl Index {
         made
     }
 
-    /// The timer that a chunk of an earlier depth has left.
-    pub(super) fn timer_of(&self, range: HashRange, depth: u32) -> Option<Arc<Timer>> {
-        let tables = self.tables.get()?;
-        tables.chunks[depth as usize].get()?;
-        tables.chunk(depth, range).0.with(|timer| timer.cloned())
+    /// The timer of a chunk, which may be of a depth that is no longer in use.
+    pub(super) fn timer_of(
+        &self,
+        guard: &Guard<'_>,
+        range: HashRange,
+        depth: u32,
+    ) -> Option<Arc<Timer>> {
+        self.chunk(guard, depth, range)?
+            .0
+            .with(|timer| timer.cloned())
+    }
+
+    fn chunk<'g>(
+        &'g self,
+        guard: &'g Guard<'_>,
+        depth: u32,
+        range: HashRange,
+    ) -> Option<Chunk<'g>> {
+        Some(
+            self.tables.get()?.chunks[depth as usize]
+                .get(guard)?
+                .at(depth, range),
+        )
     }
 
     /// Drops a timer whose scan has ended.
-    pub(super) fn close(&self, timer: &Arc<Timer>) {
+    pub(super) fn close(&self, cx: Context<'_>, timer: &Arc<Timer>) {
         if let Some(tables) = self.tables.get() {
             let segment = &tables.segments[self.segments.of(timer.range)];
-            segment.timers.remove(timer);
-            tables
-                .chunk(timer.depth, timer.range)
-                .0
-                .replace(Some(timer), None);
+            segment.timers.remove(&timer.key(), &cx.shared.unfreed);
+        }
+        if let Some((chunk, _)) = self.chunk(cx.guard, timer.depth, timer.range) {
+            chunk.replace(Some(timer), None);
         }
     }
 

@@ -4,7 +4,7 @@
 //! clock that steps back, or a slow reader that extends an idle time, cannot revive the entry.
 //! It becomes zero when the entry is seen to be past serving even as stale.
 
-use crate::engine::{Entry, EntryFn};
+use crate::raw::Entry;
 use crate::sync::{AtomicI64, SeqCst};
 use crate::time::{NEVER, nanos};
 use crate::types::{Lifetime, Refusal};
@@ -15,10 +15,9 @@ use std::time::Duration;
 const IDLE_GRAIN_BITS: u32 = 20;
 
 /// All in nanoseconds.
-pub(crate) struct Lifetimes<K, V> {
+pub(crate) struct Lifetimes {
     pub(crate) time_to_live: i64,
     pub(crate) time_to_idle: i64,
-    pub(crate) expire_after: Option<EntryFn<K, V, Option<Duration>>>,
     pub(crate) stale_window: i64,
     pub(crate) refresh_ahead: i64,
     pub(crate) retry_delay: i64,
@@ -36,30 +35,26 @@ pub(crate) enum Freshness {
 pub(crate) type Plan = (Option<i64>, Option<i64>);
 
 /// The deadline that reads do not move.
-pub(crate) fn hard_deadline<K, V, A>(entry: Entry<'_, K, V, A>) -> i64 {
+pub(crate) fn hard_deadline(entry: Entry<'_>) -> i64 {
     let unmoving = || {
         entry
             .deadline()
             .map_or(NEVER, |word| word.load(SeqCst).abs())
     };
-    entry.limit().unwrap_or_else(unmoving)
+    entry.hard_deadline().unwrap_or_else(unmoving)
 }
 
-impl<K, V> Lifetimes<K, V> {
+impl Lifetimes {
+    /// `expire_after` is asked unless a lifetime is `chosen`.
     #[inline(always)]
     pub(crate) fn plan(
         &self,
-        key: &K,
-        value: &V,
         chosen: Option<Lifetime>,
+        expire_after: impl FnOnce() -> Option<Duration>,
         now: impl Fn() -> i64,
     ) -> Result<Plan, Refusal> {
         let lifetime = chosen.unwrap_or_else(|| {
-            let computed = self
-                .expire_after
-                .as_ref()
-                .and_then(|expire_after| expire_after(key, value));
-            Lifetime::For(computed.map_or(NEVER, nanos).min(self.time_to_live))
+            Lifetime::For(expire_after().map_or(NEVER, nanos).min(self.time_to_live))
         });
         let hard = lifetime.deadline(&now);
         if hard == NEVER && self.time_to_idle == NEVER {
@@ -74,23 +69,21 @@ impl<K, V> Lifetimes<K, V> {
 
     /// Whether `entry` has a fresh value. A `read` extends its idle time.
     #[inline]
-    pub(crate) fn is_fresh<A>(
-        &self,
-        entry: Entry<'_, K, V, A>,
-        now: impl FnOnce() -> i64,
-        read: bool,
-    ) -> bool {
+    pub(crate) fn is_fresh(&self, entry: Entry<'_>, now: impl FnOnce() -> i64, read: bool) -> bool {
         let Some(word) = entry.deadline() else {
             return !entry.is_placeholder();
         };
         let now = now();
-        let limit = entry.limit().filter(|_| read);
-        (limit.is_none() && now < word.load(SeqCst)) || self.update(word, now, limit)
+        let hard_deadline = entry.hard_deadline().filter(|_| read);
+        (hard_deadline.is_none() && now < word.load(SeqCst))
+            || self.update(word, now, hard_deadline)
     }
 
     #[inline(never)]
-    fn update(&self, word: &AtomicI64, now: i64, limit: Option<i64>) -> bool {
-        let extended = limit.map_or(0, |limit| limit.min(now.saturating_add(self.time_to_idle)));
+    fn update(&self, word: &AtomicI64, now: i64, hard_deadline: Option<i64>) -> bool {
+        let extended = hard_deadline.map_or(0, |hard_deadline| {
+            hard_deadline.min(now.saturating_add(self.time_to_idle))
+        });
         let mut deadline = word.load(SeqCst);
         while deadline > 0 {
             let fresh = now < deadline;
@@ -110,9 +103,9 @@ impl<K, V> Lifetimes<K, V> {
         false
     }
 
-    pub(crate) fn freshness<A>(
+    pub(crate) fn freshness(
         &self,
-        entry: Entry<'_, K, V, A>,
+        entry: Entry<'_>,
         now: impl Fn() -> i64,
         read: bool,
     ) -> Freshness {
@@ -122,7 +115,7 @@ impl<K, V> Lifetimes<K, V> {
         let Some(word) = entry.deadline() else {
             return Freshness::Gone;
         };
-        if now() < self.reap_time(word.load(SeqCst)) {
+        if now() < self.end_of_serving(word.load(SeqCst)) {
             return Freshness::Stale;
         }
         if self.stale_window > 0 {
@@ -131,9 +124,14 @@ impl<K, V> Lifetimes<K, V> {
         Freshness::Gone
     }
 
-    /// When an entry whose word is `deadline` may be reaped.
+    /// When `entry` may be reaped.
     #[inline]
-    pub(super) fn reap_time(&self, deadline: i64) -> i64 {
+    pub(super) fn reap_time(&self, entry: Entry<'_>) -> i64 {
+        (entry.deadline()).map_or(NEVER, |word| self.end_of_serving(word.load(SeqCst)))
+    }
+
+    #[inline]
+    fn end_of_serving(&self, deadline: i64) -> i64 {
         if deadline > 0 || (deadline < 0 && self.stale_window > 0) {
             deadline.abs().saturating_add(self.stale_window)
         } else {

@@ -1,10 +1,8 @@
-//! Expiry: each entry's deadline, the index over them, and reaping.
+//! Expiry: each entry's deadline, the index of timers over them, and reaping.
 
 mod index;
-mod lifetimes;
-mod reap;
-mod timers;
+pub(super) mod lifetimes;
+pub(super) mod reap;
+mod timer;
 
-pub(super) use index::Index;
-pub(super) use lifetimes::Lifetimes;
-pub(crate) use lifetimes::{Freshness, hard_deadline};
+pub(crate) use lifetimes::hard_deadline;

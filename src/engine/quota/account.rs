@@ -1,20 +1,19 @@
 //! What one authority holds, and the limits that apply to it.
 
-use crate::engine::alarms::Latch;
-use crate::engine::capacity::Capacity;
-use crate::engine::write::reserve::Cost;
+use crate::engine::alarms::latch::Latch;
+use crate::engine::capacity::{Capacity, Cost};
 use crate::raw::{OnceBox, Queue};
 use crate::sync::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, SeqCst};
 use crate::types::{OverCeiling, Quota, Usage};
 
-/// One entry, or one call under way, in [`Account::holders`].
-const HOLDER: u64 = 2;
+/// One entry, or one call under way, in [`Account::refs`].
+const ONE_REF: u64 = 2;
 /// The account has a quota of its own, which also keeps it open.
 const OVERRIDDEN: u64 = 1;
 
 /// A [`Quota`] that can change while in use. A reader may see a mix of the old and the new.
 #[derive(Default)]
-pub(in crate::engine) struct SharedQuota {
+pub(crate) struct SharedQuota {
     ceiling: AtomicU64,
     floor: AtomicU64,
     pin_budget: AtomicU64,
@@ -23,7 +22,7 @@ pub(in crate::engine) struct SharedQuota {
 }
 
 impl SharedQuota {
-    pub(in crate::engine) fn set(&self, quota: &Quota) {
+    pub(crate) fn set(&self, quota: &Quota) {
         self.ceiling.store(quota.ceiling, SeqCst);
         self.floor.store(quota.floor, SeqCst);
         self.pin_budget.store(quota.pin_budget, SeqCst);
@@ -32,33 +31,33 @@ impl SharedQuota {
     }
 
     #[inline]
-    pub(in crate::engine) fn ceiling(&self) -> u64 {
+    pub(crate) fn ceiling(&self) -> u64 {
         self.ceiling.load(SeqCst)
     }
 
     #[inline]
-    pub(in crate::engine) fn floor(&self) -> u64 {
+    pub(crate) fn floor(&self) -> u64 {
         self.floor.load(SeqCst)
     }
 
     #[inline]
-    pub(in crate::engine) fn pin_budget(&self) -> u64 {
+    pub(crate) fn pin_budget(&self) -> u64 {
         self.pin_budget.load(SeqCst)
     }
 
     #[inline]
-    pub(in crate::engine) fn is(&self, over_ceiling: OverCeiling) -> bool {
+    pub(crate) fn is(&self, over_ceiling: OverCeiling) -> bool {
         self.over_ceiling.load(SeqCst) == over_ceiling as u8
     }
 
     /// Whether the authority may have to evict its own entries, and so must know them.
     #[inline]
-    pub(in crate::engine) fn needs_tickets(&self) -> bool {
+    pub(crate) fn needs_queue(&self) -> bool {
         self.is(OverCeiling::EvictOwn) || self.floor() > 0
     }
 
     /// An enforced ceiling is never passed, so standing right at it does not end the alarm.
-    pub(in crate::engine) fn ends_alarm_at(&self, weight: u64) -> bool {
+    pub(crate) fn ends_alarm_at(&self, weight: u64) -> bool {
         let safe = self.ceiling().saturating_sub(self.hysteresis.load(SeqCst));
         weight == 0 || weight < safe || (weight == safe && self.is(OverCeiling::Report))
     }
@@ -67,80 +66,85 @@ impl SharedQuota {
 /// The busy counters come first, so that they share a cache line.
 #[derive(Default)]
 #[repr(C)]
-pub(in crate::engine) struct Account {
+pub(crate) struct Account {
     /// At zero the account is closed for good, and the authority's next entry opens another.
-    holders: AtomicU64,
-    /// Can dip below zero while two threads shed the same victim.
+    refs: AtomicU64,
+    /// Can dip below zero while two threads evict the same victim.
     weight: AtomicI64,
     pinned: AtomicU64,
-    /// What the account has added to the cache's protected weight.
-    protected: AtomicU64,
-    pub(in crate::engine) alarm: Latch,
+    /// What the account has added to the cache's floor weight.
+    floor_weight: AtomicU64,
+    pub(crate) alarm: Latch,
     /// Tells the account from others of the same hash.
-    pub(in crate::engine) serial: u32,
-    /// Every entry gets a ticket, whatever the quota. It is never cleared, so that no ticket is
+    pub(crate) serial: u32,
+    /// Every entry joins `queue`, whatever the quota. It is never cleared, so that none is
     /// missed or doubled however quota changes and inserts interleave.
-    keeps_tickets: AtomicBool,
-    /// One for each evictable entry, oldest first, and some whose entries have gone.
-    pub(in crate::engine) tickets: OnceBox<Queue>,
+    keeps_queue: AtomicBool,
+    /// The ids of its evictable entries, oldest first, and some of entries that have gone.
+    pub(crate) queue: OnceBox<Queue>,
     own_quota: OnceBox<SharedQuota>,
 }
 
 impl Account {
-    /// An account with one holder.
-    pub(in crate::engine) fn new(serial: u32, keeps_tickets: bool) -> Self {
+    /// An account with one reference.
+    pub(crate) fn new(serial: u32, keeps_queue: bool) -> Self {
         Self {
-            holders: AtomicU64::new(HOLDER),
+            refs: AtomicU64::new(ONE_REF),
             serial,
-            keeps_tickets: AtomicBool::new(keeps_tickets),
+            keeps_queue: AtomicBool::new(keeps_queue),
             ..Self::default()
         }
     }
 
-    /// Adds a holder, unless the account is closed.
+    /// Adds a reference, unless the account is closed.
     #[inline]
-    pub(in crate::engine) fn hold(&self) -> bool {
-        let if_open = |holders: u64| (holders != 0).then_some(holders + HOLDER);
-        self.holders.fetch_update(SeqCst, SeqCst, if_open).is_ok()
+    pub(crate) fn acquire(&self) -> bool {
+        let if_open = |refs: u64| (refs != 0).then_some(refs + ONE_REF);
+        self.refs.fetch_update(SeqCst, SeqCst, if_open).is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.refs.load(SeqCst) != 0
     }
 
     /// Returns whether that closed the account.
     #[inline]
-    pub(in crate::engine) fn let_go(&self) -> bool {
-        self.holders.fetch_sub(HOLDER, SeqCst) == HOLDER
+    pub(crate) fn release_ref(&self) -> bool {
+        self.refs.fetch_sub(ONE_REF, SeqCst) == ONE_REF
     }
 
     #[inline]
-    pub(in crate::engine) fn keeps_tickets(&self) -> bool {
-        self.keeps_tickets.load(SeqCst)
+    pub(crate) fn keeps_queue(&self) -> bool {
+        self.keeps_queue.load(SeqCst)
     }
 
-    /// Returns whether this call began it. The caller then owes the present entries their tickets.
-    pub(in crate::engine) fn begin_keeping_tickets(&self) -> bool {
-        !self.keeps_tickets.swap(true, SeqCst)
-    }
-
-    #[inline]
-    pub(in crate::engine) fn entries(&self) -> u64 {
-        self.holders.load(SeqCst) / HOLDER
+    /// Returns whether this call began it. The caller must then enqueue the present entries.
+    pub(crate) fn begin_keeping_queue(&self) -> bool {
+        !self.keeps_queue.swap(true, SeqCst)
     }
 
     #[inline]
-    pub(in crate::engine) fn weight(&self) -> u64 {
+    pub(crate) fn entries(&self) -> u64 {
+        self.refs.load(SeqCst) / ONE_REF
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
         self.weight.load(SeqCst).max(0) as u64
     }
 
     #[inline]
-    pub(in crate::engine) fn pinned(&self) -> u64 {
+    pub(crate) fn pinned(&self) -> u64 {
         self.pinned.load(SeqCst)
     }
 
     #[inline]
-    pub(in crate::engine) fn protected(&self) -> u64 {
-        self.protected.load(SeqCst)
+    pub(crate) fn floor_weight(&self) -> u64 {
+        self.floor_weight.load(SeqCst)
     }
 
-    pub(in crate::engine) fn usage(&self) -> Usage {
+    pub(crate) fn usage(&self) -> Usage {
         Usage {
             entries: self.entries(),
             weight: self.weight(),
@@ -148,37 +152,37 @@ impl Account {
         }
     }
 
-    /// Entries, weight, pinned weight and protected weight, for the validator.
+    /// Entries, weight, pinned weight and floor weight, for the validator.
     #[cfg(rainbarrel_check)]
-    pub(in crate::engine) fn unclamped(&self) -> [i64; 4] {
+    pub(crate) fn unclamped(&self) -> [i64; 4] {
         [
             self.entries() as i64,
             self.weight.load(SeqCst),
             self.pinned() as i64,
-            self.protected() as i64,
+            self.floor_weight() as i64,
         ]
     }
 
     #[inline]
-    pub(in crate::engine) fn own_quota(&self) -> Option<&SharedQuota> {
+    pub(crate) fn own_quota(&self) -> Option<&SharedQuota> {
         self.own_quota
             .get()
-            .filter(|_| self.holders.load(SeqCst) & OVERRIDDEN != 0)
+            .filter(|_| self.refs.load(SeqCst) & OVERRIDDEN != 0)
     }
 
-    /// The caller is a holder.
-    pub(in crate::engine) fn set_own_quota(&self, quota: Option<&Quota>) {
+    /// The caller has a reference.
+    pub(crate) fn set_own_quota(&self, quota: Option<&Quota>) {
         match quota {
             Some(quota) => {
                 self.own_quota.get_or_init(SharedQuota::default).set(quota);
-                self.holders.fetch_or(OVERRIDDEN, SeqCst)
+                self.refs.fetch_or(OVERRIDDEN, SeqCst)
             }
-            None => self.holders.fetch_and(!OVERRIDDEN, SeqCst),
+            None => self.refs.fetch_and(!OVERRIDDEN, SeqCst),
         };
     }
 
     #[inline]
-    pub(in crate::engine) fn add_weight(&self, weight: u64, limit: u64) -> bool {
+    pub(crate) fn add_weight(&self, weight: u64, limit: u64) -> bool {
         let within_limit =
             |held: i64| Some(held + weight as i64).filter(|&total| total.max(0) as u64 <= limit);
         weight == 0
@@ -189,7 +193,7 @@ impl Account {
     }
 
     #[inline]
-    pub(in crate::engine) fn add_pinned(&self, weight: u64, limit: u64) -> bool {
+    pub(crate) fn add_pinned(&self, weight: u64, limit: u64) -> bool {
         let within_limit = |held: u64| Some(held + weight).filter(|&total| total <= limit);
         weight == 0
             || self
@@ -199,25 +203,25 @@ impl Account {
     }
 
     #[inline]
-    pub(in crate::engine) fn subtract(&self, load: Cost) {
-        if load.pinned != 0 {
-            self.pinned.fetch_sub(load.pinned, SeqCst);
+    pub(crate) fn subtract(&self, cost: Cost) {
+        if cost.pinned != 0 {
+            self.pinned.fetch_sub(cost.pinned, SeqCst);
         }
-        if load.weight != 0 {
-            self.weight.fetch_sub(load.weight as i64, SeqCst);
+        if cost.weight != 0 {
+            self.weight.fetch_sub(cost.weight as i64, SeqCst);
         }
     }
 
     /// Subtracts a victim's weight if the account is above `level`. Doing that before the victim
     /// is removed keeps two threads from both evicting for one excess.
     #[inline]
-    pub(in crate::engine) fn shed_above(&self, level: u64, weight: u64) -> bool {
+    pub(crate) fn subtract_if_above(&self, level: u64, weight: u64) -> bool {
         let if_above = |held: i64| (held.max(0) as u64 > level).then_some(held - weight as i64);
         self.weight.fetch_update(SeqCst, SeqCst, if_above).is_ok()
     }
 
     /// The unpinned weight that `floor` would protect if `leaving` were gone.
-    pub(in crate::engine) fn protected_without(&self, leaving: Cost, floor: u64) -> u64 {
+    pub(crate) fn floor_weight_without(&self, leaving: Cost, floor: u64) -> u64 {
         let held = Cost {
             weight: self.weight(),
             pinned: self.pinned(),
@@ -226,19 +230,15 @@ impl Account {
         weight.min(floor).saturating_sub(pinned)
     }
 
-    /// Brings the account's share of the protected weight up to date. Whoever changes the share
+    /// Brings the account's share of the floor weight up to date. Whoever changes the share
     /// looks again afterwards, so the last word is right.
-    pub(in crate::engine) fn update_protection(
-        &self,
-        floor: impl Fn() -> u64,
-        capacity: &Capacity,
-    ) {
+    pub(crate) fn update_floor_weight(&self, floor: impl Fn() -> u64, capacity: &Capacity) {
         loop {
-            let share = self.protected_without(Cost::default(), floor());
-            if share == self.protected() {
+            let share = self.floor_weight_without(Cost::default(), floor());
+            if share == self.floor_weight() {
                 return;
             }
-            capacity.protect(share as i64 - self.protected.swap(share, SeqCst) as i64);
+            capacity.add_floor_weight(share as i64 - self.floor_weight.swap(share, SeqCst) as i64);
         }
     }
 }

@@ -1,172 +1,204 @@
 //! The calls that ask about authorities or change their quotas.
 
-use crate::engine::capacity::REMOVALS_PER_GUARD;
-use crate::engine::quota::table::AccountRef;
-use crate::engine::{Authority, Engine, WriteTxn};
-use crate::types::{Quota, RemovalCause, Usage};
+use super::account::Account;
+use super::accounts::{AccountRef, QuotaTable};
+use super::queue::EntryQueue;
+use super::self_eviction::{enforce_ceiling_once, review_alarm};
+use crate::engine::alarms::queue::{ErasedAuthority, downcast};
+use crate::engine::maintenance::{for_each_range, remove_entries};
+use crate::engine::parts::Writable;
+use crate::engine::txn::WriteTxn;
+use crate::engine::typed::Engine;
+use crate::types::{Authority, Quota, RemovalCause, Usage};
 use std::cmp::Reverse;
 use std::collections::HashSet;
+use std::sync::Arc;
 
-/// For after a quota has changed. It is true once at most for each account.
-fn begins_to_need_tickets<A>(account: AccountRef<'_, A>) -> bool {
-    account.quota().needs_tickets() && account.begin_keeping_tickets()
+pub(crate) fn usage<K, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> Usage {
+    let table = engine.parts.quotas.as_ref();
+    table
+        .and_then(|table| table.read(authority, Account::usage))
+        .unwrap_or_default()
 }
 
-impl<K, V, A: Authority> Engine<K, V, A> {
-    pub(crate) fn has_authorities(&self) -> bool {
-        self.ledger.is_some()
+pub(crate) fn authority_count(table: Option<&QuotaTable>) -> u64 {
+    let mut count = 0;
+    if let Some(table) = table {
+        table.for_each(&mut |_, _, account| count += u64::from(account.entries() > 0));
     }
+    count
+}
 
-    pub(crate) fn usage(&self, authority: &A) -> Usage {
-        let usage = |ledger: &crate::engine::quota::table::QuotaTable<K, V, A>| {
-            ledger.open().find(authority).map(|a| a.usage())
-        };
-        self.ledger.as_deref().and_then(usage).unwrap_or_default()
-    }
+pub(crate) fn heaviest<A: Authority>(table: Option<&QuotaTable>, count: usize) -> Vec<(A, Usage)> {
+    let erased = table
+        .map(|table| heaviest_erased(table, count))
+        .unwrap_or_default();
+    (erased.iter())
+        .map(|(authority, usage)| (downcast::<A>(authority).clone(), *usage))
+        .collect()
+}
 
-    pub(crate) fn authority_count(&self) -> u64 {
-        let Some(ledger) = &self.ledger else { return 0 };
-        ledger
-            .open()
-            .all()
-            .filter(|account| account.entries() > 0)
-            .count() as u64
-    }
+fn heaviest_erased(table: &QuotaTable, count: usize) -> Vec<(ErasedAuthority, Usage)> {
+    let mut heaviest = Vec::new();
+    let keep_heaviest = |list: &mut Vec<(ErasedAuthority, Usage)>| {
+        list.sort_by_key(|(_, usage)| Reverse((usage.weight, usage.entries)));
+        list.truncate(count);
+    };
+    table.for_each(&mut |authority, _, account| {
+        if account.entries() > 0 {
+            heaviest.push((Arc::clone(authority), account.usage()));
+        }
+        if heaviest.len() > count.saturating_mul(2) {
+            keep_heaviest(&mut heaviest);
+        }
+    });
+    keep_heaviest(&mut heaviest);
+    heaviest
+}
 
-    pub(crate) fn heaviest(&self, count: usize) -> Vec<(A, Usage)> {
-        let Some(ledger) = &self.ledger else {
-            return Vec::new();
+/// Runs `step` on the account of `id`, while that is open and the step returns true. A write ends
+/// whenever there is something to free, so that the backlog stays within its allowance.
+fn repeat_on_account(
+    engine: &dyn Writable,
+    id: u64,
+    mut step: impl FnMut(&WriteTxn<'_>, AccountRef<'_>) -> bool,
+) {
+    while engine.write_erased(&mut |txn| {
+        let Some(handle) = txn.accounts.and_then(|accounts| accounts.by_id(id)) else {
+            return false;
         };
-        let books = ledger.open();
-        let mut heaviest = Vec::new();
-        let keep_heaviest = |list: &mut Vec<(AccountRef<'_, A>, Usage)>| {
-            list.sort_by_key(|(_, usage)| Reverse((usage.weight, usage.entries)));
-            list.truncate(count);
-        };
-        for account in books.all().filter(|account| account.entries() > 0) {
-            heaviest.push((account, account.usage()));
-            if heaviest.len() > count.saturating_mul(2) {
-                keep_heaviest(&mut heaviest);
+        while step(txn, handle.get()) {
+            if txn.cx.guard.has_deferred_work() {
+                return true;
             }
         }
-        keep_heaviest(&mut heaviest);
-        heaviest
-            .into_iter()
-            .map(|(account, usage)| (account.authority().clone(), usage))
-            .collect()
-    }
+        false
+    }) {}
+}
 
-    /// Runs `work` on the authority's account, if it has one.
-    fn with_account<R>(
-        &self,
-        authority: &A,
-        work: impl FnOnce(&WriteTxn<'_, K, V, A>, AccountRef<'_, A>) -> R,
-    ) -> Option<R> {
-        let ledger = self.ledger.as_ref()?;
-        self.write(|txn| {
-            ledger
-                .open()
-                .find(authority)
-                .map(|account| work(txn, account))
-        })
-    }
+fn id_of<K, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> Option<u64> {
+    engine.write(|txn| Some(txn.accounts?.find(authority)?.get().id()))
+}
 
-    pub(crate) fn purge(&self, authority: &A) -> u64
-    where
-        K: Eq,
-    {
-        let mut removed = 0;
-        // The tickets lead to most entries, or all, at no cost that depends on the cache's size.
-        let mut tickets_left = self.usage(authority).entries.saturating_mul(4) + 16;
-        let mut purge_a_batch = |txn: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
-            for _ in 0..REMOVALS_PER_GUARD {
-                tickets_left = tickets_left.checked_sub(1)?;
-                let ticket = account.tickets.get()?.pop()?;
-                while let Some(entry) = txn.ticket_holder(account, ticket) {
-                    removed += u64::from(txn.remove(entry, RemovalCause::Explicit) == Some(true));
-                }
+/// Removes the entries of `authority`, and returns how many were fresh.
+pub(crate) fn purge<K: Eq, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> u64 {
+    let Some(id) = id_of(engine, authority) else {
+        return 0;
+    };
+    let removed = purge_queue(&engine.erased(), id, usage(engine, authority).entries);
+    // The account may have closed, and another been opened.
+    match id_of(engine, authority).filter(|_| usage(engine, authority).entries > 0) {
+        Some(id) => {
+            removed
+                + remove_entries(engine, &mut |item| {
+                    item.entry()
+                        .owner()
+                        .is_some_and(|owner| owner.account == id)
+                })
+        }
+        None => removed,
+    }
+}
+
+/// The queue leads to most entries, or all, at no cost that depends on the cache's size.
+fn purge_queue(engine: &dyn Writable, id: u64, entries: u64) -> u64 {
+    let (mut removed, mut ids_left) = (0, entries.saturating_mul(4) + 16);
+    repeat_on_account(engine, id, |txn, account| {
+        let queue = account.queue().get().map(|_| EntryQueue::of(account));
+        let Some((queue, id)) = queue.and_then(|queue| Some((queue, queue.pop()?))) else {
+            return false;
+        };
+        for position in std::iter::repeat_with(|| queue.locate(id))
+            .take_while(|position| position.entry().is_some())
+        {
+            removed += u64::from(txn.remove(&position, RemovalCause::Explicit) == Some(true));
+        }
+        ids_left -= 1;
+        ids_left > 0
+    });
+    removed
+}
+
+/// Gives `authority` a quota of its own, or with `None` the default again.
+pub(crate) fn set_quota<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    authority: &A,
+    quota: Option<Quota>,
+) {
+    let Some(table) = &engine.parts.quotas else {
+        return;
+    };
+    quota.iter().for_each(|quota| table.note_quota(quota));
+    let changed = engine.write(|txn| {
+        let accounts = txn.accounts?;
+        let mut attempts = std::iter::repeat_with(|| accounts.find_or_open(authority.clone()));
+        let handle = attempts.find(|handle| handle.take_ref())?;
+        let account = handle.get();
+        account.set_own_quota(quota.as_ref());
+        let needs_walk =
+            account.quota().needs_queue() && account.begin_keeping_queue() && account.entries() > 1;
+        account.release();
+        Some((account.id(), needs_walk))
+    });
+    if let Some((id, needs_walk)) = changed {
+        if needs_walk {
+            enqueue_entries(&engine.erased(), &HashSet::from([id]));
+        }
+        apply_quota(&engine.erased(), id);
+    }
+}
+
+pub(crate) fn set_default_quota(engine: &dyn Writable, quota: Quota) {
+    let Some(table) = &engine.parts().quotas else {
+        return;
+    };
+    table.note_quota(&quota);
+    table.default_quota.set(&quota);
+    let (mut all, mut unqueued) = (Vec::new(), HashSet::new());
+    table.for_each(&mut |_, id, account| {
+        all.push(id);
+        if account
+            .own_quota()
+            .unwrap_or(&table.default_quota)
+            .needs_queue()
+            && account.begin_keeping_queue()
+        {
+            unqueued.insert(id);
+        }
+    });
+    if !unqueued.is_empty() {
+        enqueue_entries(engine, &unqueued);
+    }
+    all.into_iter().for_each(|id| apply_quota(engine, id));
+}
+
+/// Walks the cache to put the entries of the accounts with these `ids` into their queues.
+fn enqueue_entries(engine: &dyn Writable, ids: &HashSet<u64>) {
+    for_each_range(engine, &mut |txn, range| {
+        let mut walk = txn.cx.guard.walk(range);
+        while let Some(entry) = walk.next_entry() {
+            let id = entry
+                .owner()
+                .map(|owner| owner.account)
+                .filter(|id| ids.contains(id));
+            if let Some(handle) = id.and_then(|id| txn.accounts?.by_id(id)) {
+                EntryQueue::of(handle.get()).add(entry);
             }
-            Some(())
-        };
-        while self
-            .with_account(authority, &mut purge_a_batch)
-            .flatten()
-            .is_some()
-        {}
-        let open_account = |_: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
-            (account.entries() > 0).then(|| account.id())
-        };
-        if let Some(id) = self.with_account(authority, open_account).flatten() {
-            removed +=
-                self.remove_where(|_, entry| entry.owner().is_some_and(|owner| owner.0 == id));
         }
-        removed
-    }
+    });
+}
 
-    /// Gives `authority` a quota of its own, or with `None` the default again.
-    pub(crate) fn set_quota(&self, authority: &A, quota: Option<Quota>) {
-        let Some(ledger) = &self.ledger else { return };
-        quota.iter().for_each(|quota| ledger.note_quota(quota));
-        let needs_scan = self.write(|_| {
-            let books = ledger.open();
-            let account = books.hold(authority);
-            account.set_own_quota(quota.as_ref());
-            let needs_scan = begins_to_need_tickets(account) && account.entries() > 1;
-            account.release();
-            needs_scan.then(|| account.id())
-        });
-        if let Some(id) = needs_scan {
-            self.issue_tickets(|account| account.id() == id);
+/// Brings an account in line with a quota that has just changed.
+fn apply_quota(engine: &dyn Writable, id: u64) {
+    let (expiry, mut at_ceiling) = (&engine.parts().expiry, false);
+    repeat_on_account(engine, id, |txn, account| {
+        account.update_floor_weight();
+        let step = enforce_ceiling_once(txn, expiry, account, None);
+        at_ceiling |= step == Some(true);
+        if step.is_none() {
+            txn.flush();
+            review_alarm(txn, expiry, account, at_ceiling);
         }
-        self.apply_quota(authority);
-    }
-
-    pub(crate) fn set_default_quota(&self, quota: Quota) {
-        let Some(ledger) = &self.ledger else { return };
-        ledger.note_quota(&quota);
-        ledger.default_quota.set(&quota);
-        let unticketed: HashSet<u64> = ledger
-            .open()
-            .all()
-            .filter(|&account| begins_to_need_tickets(account))
-            .map(AccountRef::id)
-            .collect();
-        if !unticketed.is_empty() {
-            self.issue_tickets(|account| unticketed.contains(&account.id()));
-        }
-        let authorities: Vec<A> = ledger
-            .open()
-            .all()
-            .map(|account| account.authority().clone())
-            .collect();
-        authorities
-            .iter()
-            .for_each(|authority| self.apply_quota(authority));
-    }
-
-    /// Walks the cache to make the entries of the chosen accounts known to them.
-    fn issue_tickets(&self, chosen: impl Fn(AccountRef<'_, A>) -> bool) {
-        self.for_each_range(|txn, range| {
-            let books = txn.books();
-            for entry in txn.guard.walk(range) {
-                if let Some(account) = books.of(entry).filter(|&account| chosen(account)) {
-                    txn.issue_ticket(account, entry);
-                }
-            }
-        });
-    }
-
-    /// Brings an account in line with a quota that has just changed.
-    fn apply_quota(&self, authority: &A) {
-        let apply_a_batch = |txn: &WriteTxn<'_, K, V, A>, account: AccountRef<'_, A>| {
-            txn.update_protection(account);
-            let mut evicted = false;
-            let more = (0..REMOVALS_PER_GUARD)
-                .all(|_| txn.enforce_quota_once(account, None, &mut evicted));
-            txn.settle();
-            txn.review_account(account, evicted);
-            more
-        };
-        while self.with_account(authority, apply_a_batch) == Some(true) {}
-    }
+        step.is_some()
+    });
 }

@@ -1,5 +1,14 @@
-pub(super) mod account;
-pub(super) mod admin;
+//! Authorities: what each holds, and the ceilings, floors and pin budgets that apply to it.
+//!
+//! A write meets this part in few places. It makes a `Reservation` before it links an entry, and
+//! commits or cancels that. It tells `Accounts` of each removal, and asks `floors` what may be evicted.
+
+mod account;
+pub(super) mod accounts;
+pub(crate) mod admin;
+pub(super) mod floors;
+mod queue;
 pub(super) mod reservation;
-pub(super) mod self_eviction;
-pub(super) mod table;
+mod self_eviction;
+#[cfg(rainbarrel_check)]
+pub(super) mod validate;

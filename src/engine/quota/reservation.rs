@@ -1,91 +1,85 @@
-//! Charging an entry to its authority's account, and releasing it.
+//! An entry's share of its authority's account, taken before the entry is linked.
+//!
+//! Eviction cannot undo a pin or a ceiling that refuses, so those must be settled beforehand.
 
-use crate::engine::capacity::is_evictable;
-use crate::engine::quota::table::AccountRef;
-use crate::engine::write::reserve::Cost;
-use crate::engine::{Authority, Entry, WriteTxn};
-use crate::raw::thread_token;
+use super::accounts::{AccountHandle, AccountRef};
+use super::queue::EntryQueue;
+use super::self_eviction::{enforce_ceiling_once, review_alarm};
+use crate::engine::capacity::Cost;
+use crate::engine::context::Context;
+use crate::engine::expiry::reap::Expiry;
+use crate::engine::segments::spread;
+use crate::engine::txn::WriteTxn;
+use crate::raw::{Entry, Owner, thread_token};
 use crate::types::{OverCeiling, Refusal};
 
-/// An entry on its way into an account.
-pub(in crate::engine) struct Reservation<'b, A> {
-    pub(in crate::engine) account: AccountRef<'b, A>,
-    /// The entry replaces one of the same account, and takes over its hold and its weight.
-    pub(in crate::engine) inherits: bool,
-    /// Or it replaces one of this other account.
-    pub(in crate::engine) displaces: Option<AccountRef<'b, A>>,
-    pub(in crate::engine) reserved: Cost,
+/// It must be committed or cancelled.
+#[must_use]
+pub(crate) struct Reservation<'a> {
+    account: AccountRef<'a>,
+    /// The entry replaces one of the same account, and takes over its reference and its weight.
+    inherits: bool,
+    reserved: Cost,
 }
 
-impl<A> Reservation<'_, A> {
-    /// An evictable predecessor passes on its stamp, and with that its ticket.
+/// Never zero, and unlikely to have been given to the same key before.
+#[inline(always)]
+fn next_generation(cx: Context<'_>) -> u32 {
+    let generation = &cx.thread().generation;
+    if generation.get() == 0 {
+        std::hint::cold_path();
+        generation.set(spread(thread_token().unwrap_or(0)) | 1);
+    }
+    generation.replace(generation.get().wrapping_add(2))
+}
+
+impl<'a> Reservation<'a> {
+    /// Begins one for an entry that is to replace `old`. `None` if the account has closed.
     #[inline(always)]
-    pub(in crate::engine) fn owner_for<K, V>(
-        &self,
-        old: Option<Entry<'_, K, V, A>>,
-        stamp: u32,
-    ) -> (u64, u32) {
-        let predecessor = old.filter(|&old| self.inherits && is_evictable(old));
-        predecessor
+    pub(crate) fn begin(handle: &'a AccountHandle<'_>, old: Option<Entry<'_>>) -> Option<Self> {
+        let account = handle.get();
+        let inherits = old
             .and_then(Entry::owner)
-            .unwrap_or((self.account.id(), stamp))
-    }
-}
-
-impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
-    /// Never zero, and unlikely to have been given to the same key before.
-    #[inline(always)]
-    pub(in crate::engine) fn next_stamp(&self) -> u32 {
-        let stamps = &self.guard.private().stamps;
-        stamps.set(stamps.get().wrapping_add(2));
-        stamps
-            .get()
-            .wrapping_add(crate::engine::spread(thread_token().unwrap_or(0)))
-            | 1
+            .is_some_and(|owner| owner.account == account.id());
+        (inherits || handle.take_ref()).then_some(Self {
+            account,
+            inherits,
+            reserved: Cost::default(),
+        })
     }
 
+    /// What the entry records. An evictable predecessor passes on its place in the account's queue.
     #[inline(always)]
-    pub(in crate::engine) fn reserve_for_authority(
-        &self,
-        charge: &mut Reservation<'_, A>,
-        load: Cost,
-        old: Cost,
-        others_pinned: u64,
-    ) -> Result<(), Refusal> {
-        let (account, capacity) = (charge.account, &self.engine.capacity);
-        let quota = account.quota();
-        let inherited = if charge.inherits {
-            old
-        } else {
-            Cost::default()
+    pub(crate) fn owner(&self, old: Option<Entry<'_>>) -> Owner {
+        let predecessor = old.filter(|old| self.inherits && old.is_evictable());
+        let new = || Owner {
+            account: self.account.id(),
+            generation: next_generation(self.account.accounts.cx),
         };
-        let more = load.beyond(inherited);
+        predecessor.and_then(Entry::owner).unwrap_or_else(new)
+    }
+
+    /// Takes what an entry of cost `new` needs beyond the `old` one.
+    #[inline(always)]
+    pub(crate) fn reserve(&mut self, new: Cost, old: Option<Entry<'_>>) -> Result<(), Refusal> {
+        let (account, quota) = (self.account, self.account.quota());
+        let inherited = old
+            .filter(|_| self.inherits)
+            .map(Cost::of)
+            .unwrap_or_default();
+        let more = new.beyond(inherited);
         // Self-eviction cannot take pins, nor the entry itself.
-        let immovable = account.pinned().saturating_sub(inherited.pinned) + load.weight;
-        if more.weight > 0 && quota.is(OverCeiling::EvictOwn) && immovable > quota.ceiling() {
+        let immovable = account.pinned().saturating_sub(inherited.pinned) + new.weight;
+        if immovable > quota.ceiling() && more.weight > 0 && quota.is(OverCeiling::EvictOwn) {
             return Err(Refusal::OverCeiling);
         }
-        if self.floors_in_use()
-            && load.weight > old.weight
-            && others_pinned
-                + self.protected_for_others(account, charge.displaces, old)
-                + load.weight
-                > capacity.max()
-        {
+        if account.accounts.has_floors() && !fits_beside_floors(account, self.inherits, new, old) {
             return Err(Refusal::FullOfFloors);
         }
-        let mut pin_limit = quota.pin_budget();
-        if quota.is(OverCeiling::EvictOwn) {
-            pin_limit = pin_limit.min(quota.ceiling());
+        if more.pinned > 0 {
+            reserve_pins(account, more.pinned)?;
+            self.reserved.pinned = more.pinned;
         }
-        if !account.add_pinned(more.pinned, pin_limit) {
-            return Err(if pin_limit < quota.pin_budget() {
-                Refusal::OverCeiling
-            } else {
-                Refusal::OverPinBudget
-            });
-        }
-        charge.reserved.pinned = more.pinned;
         let limit = if quota.is(OverCeiling::Refuse) {
             quota.ceiling()
         } else {
@@ -94,67 +88,113 @@ impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
         if !account.add_weight(more.weight, limit) {
             return Err(Refusal::OverCeiling);
         }
-        charge.reserved.weight = more.weight;
+        self.reserved.weight = more.weight;
         Ok(())
     }
 
-    /// The weight that other accounts' floors protect, once the `displaced` one has lost `old`.
-    #[inline(never)]
-    fn protected_for_others(
-        &self,
-        account: AccountRef<'_, A>,
-        displaced: Option<AccountRef<'_, A>>,
-        old: Cost,
-    ) -> u64 {
-        let all = self.engine.capacity.protected();
-        let others = all.saturating_sub(account.protected());
-        displaced.map_or(others, |other| {
-            others.saturating_sub(other.protected())
-                + other.protected_without(old, other.quota().floor())
-        })
-    }
-
-    /// An account that was `pressed` against its ceiling keeps its alarm.
-    pub(in crate::engine) fn cancel_charge(&self, charge: Reservation<'_, A>, pressed: bool) {
-        charge.account.subtract(charge.reserved);
-        self.update_protection(charge.account);
-        if !charge.inherits {
-            charge.account.release();
+    /// Gives everything back. An account that is `at_ceiling` keeps its alarm.
+    #[cold]
+    pub(crate) fn cancel(self, at_ceiling: bool) -> Charged<'a> {
+        let account = self.account;
+        account.subtract(self.reserved);
+        account.update_floor_weight();
+        if !self.inherits {
+            account.release();
         }
-        if !pressed || charge.account.weight() == 0 {
-            self.clear_account_alarm(charge.account);
+        if !at_ceiling || account.weight() == 0 {
+            account.clear_alarm_if_ended();
+        }
+        Charged {
+            account,
+            at_ceiling,
         }
     }
 
+    /// Charges `new`, which has been linked in place of `old`, and keeps the account to its ceiling.
     #[inline(always)]
-    pub(in crate::engine) fn complete_charge(
-        &self,
-        charge: &Reservation<'_, A>,
-        new: Entry<'g, K, V, A>,
-        old: Option<Entry<'g, K, V, A>>,
-    ) {
-        let account = charge.account;
+    pub(crate) fn commit(
+        self,
+        txn: &WriteTxn<'_>,
+        expiry: &Expiry,
+        new: Entry<'_>,
+        old: Option<Entry<'_>>,
+    ) -> Charged<'a> {
+        let account = self.account;
         match old {
-            Some(old) if charge.inherits => account.subtract(Cost::of(old).beyond(Cost::of(new))),
-            Some(old) => self.release_from_account(old),
+            Some(old) if self.inherits => account.subtract(Cost::of(old).beyond(Cost::of(new))),
+            Some(old) => account.accounts.on_removal(old),
             None => {}
         }
-        self.update_protection(account);
-        // This is read after the link: if it changes now, either we see that or its scan sees us.
+        account.update_floor_weight();
+        // This is read after the link: if it changes now, either we see that or its walk sees us.
         if old.is_none_or(|old| old.owner() != new.owner())
-            && (account.keeps_tickets() || account.quota().needs_tickets())
+            && (account.keeps_queue() || account.quota().needs_queue())
         {
-            self.issue_ticket(account, new);
+            EntryQueue::of(account).add(new);
+        }
+        let mut at_ceiling = false;
+        while account.weight() > account.quota().ceiling()
+            && let Some(has_evicted) = enforce_ceiling_once(txn, expiry, account, Some(new))
+        {
+            at_ceiling |= has_evicted;
+        }
+        Charged {
+            account,
+            at_ceiling,
         }
     }
+}
 
-    #[inline(never)]
-    pub(in crate::engine) fn release_from_account(&self, entry: Entry<'g, K, V, A>) {
-        let books = self.books();
-        let account = books.of(entry).expect("an entry keeps its account open");
-        account.subtract(Cost::of(entry));
-        self.update_protection(account);
-        account.release();
-        self.clear_account_alarm(account);
+/// An account after a write to it, whose alarm is yet to be looked at.
+pub(crate) struct Charged<'a> {
+    account: AccountRef<'a>,
+    /// It has evicted entries of its own, or refused one.
+    pub(crate) at_ceiling: bool,
+}
+
+impl Charged<'_> {
+    #[inline(always)]
+    pub(crate) fn review_alarm(&self, txn: &WriteTxn<'_>, expiry: &Expiry) {
+        review_alarm(txn, expiry, self.account, self.at_ceiling);
     }
+}
+
+#[cold]
+fn reserve_pins(account: AccountRef<'_>, weight: u64) -> Result<(), Refusal> {
+    let quota = account.quota();
+    let (limit, refusal) =
+        match quota.is(OverCeiling::EvictOwn) && quota.ceiling() < quota.pin_budget() {
+            true => (quota.ceiling(), Refusal::OverCeiling),
+            false => (quota.pin_budget(), Refusal::OverPinBudget),
+        };
+    account
+        .add_pinned(weight, limit)
+        .then_some(())
+        .ok_or(refusal)
+}
+
+/// Whether `new` fits beside the floors of the other accounts, once `old` has left its own.
+#[inline(never)]
+fn fits_beside_floors(
+    account: AccountRef<'_>,
+    inherits: bool,
+    new: Cost,
+    old: Option<Entry<'_>>,
+) -> bool {
+    let (capacity, old_cost) = (
+        account.accounts.cx.capacity(),
+        old.map(Cost::of).unwrap_or_default(),
+    );
+    let mut others = capacity
+        .floor_weight()
+        .saturating_sub(account.floor_weight());
+    if let Some(handle) = old
+        .filter(|_| !inherits)
+        .and_then(|old| account.accounts.of(old))
+    {
+        let displaced = handle.get();
+        others = others.saturating_sub(displaced.floor_weight())
+            + displaced.floor_weight_without(old_cost, displaced.quota().floor());
+    }
+    new.weight <= old_cost.weight || capacity.fits_beside_floors(new, old_cost, others)
 }

@@ -1,144 +1,236 @@
-//! Linking a drafted entry, and all that follows from it.
+//! Admitting an entry, linking it, and all that follows from that.
+//!
+//! Eviction cannot undo a pin or a ceiling that refuses, so their share is reserved before the
+//! entry is linked, and handed back if it is not.
 
-use crate::engine::{Authority, Entries, Entry, OwnedNode, Position, WriteTxn};
-use crate::raw::Put;
+use super::room::Room;
+use crate::engine::capacity::Cost;
+use crate::engine::parts::Parts;
+use crate::engine::quota::accounts::AccountHandle;
+use crate::engine::quota::reservation::Reservation;
+use crate::engine::txn::WriteTxn;
+use crate::raw::{Entry, OwnedNode, Owner, Position, Put};
 use crate::types::{Outcome, Refusal, RemovalCause};
 
-pub(crate) enum Commit<'g, K, V, A> {
-    Done(Outcome),
-    /// The position is out of date. Nothing has changed.
-    Retry(OwnedNode<'g, K, V, A>),
-    /// Nothing has changed, and the refusal is not yet counted.
-    Refused(OwnedNode<'g, K, V, A>, Refusal),
+/// Why an entry was not linked. Nothing has changed, and a refusal is not yet counted.
+#[derive(Clone, Copy)]
+pub(crate) enum Denied {
+    /// The position or the account is out of date, or reaping has made room.
+    Retry,
+    Refused(Refusal),
 }
 
-impl<'g, K, V, A: Authority> WriteTxn<'g, K, V, A> {
-    /// Puts `draft` at `position` and brings the cache back within its limits.
+/// The right to link one entry. It must be committed or cancelled.
+#[must_use]
+pub(crate) struct Admission<'a> {
+    reservation: Option<Reservation<'a>>,
+    /// The pinned weight that it has beyond its predecessor.
+    added_pins: u64,
+}
+
+impl<'a> Admission<'a> {
+    /// For an entry of cost `new` in place of `old`, which it `amends` if it shares its value.
+    #[inline(always)]
+    pub(crate) fn request(
+        parts: &Parts,
+        txn: &WriteTxn<'_>,
+        account: Option<&'a AccountHandle<'_>>,
+        new: Cost,
+        old: Option<Entry<'_>>,
+        amends: bool,
+    ) -> Result<Self, Denied> {
+        let (capacity, old_cost) = (txn.cx.capacity(), old.map(Cost::of).unwrap_or_default());
+        if new.pinned != 0 || !capacity.fits_beside_pins(new.weight) || parts.backlog.looks_full() {
+            std::hint::cold_path();
+            check_limits(parts, txn, new, old_cost, amends)?;
+        }
+        let mut admission = Self {
+            reservation: None,
+            added_pins: 0,
+        };
+        if let Some(account) = account {
+            let mut reservation = Reservation::begin(account, old).ok_or(Denied::Retry)?;
+            if let Err(refusal) = reservation.reserve(new, old) {
+                return Err(refuse_unless_expired(
+                    parts,
+                    txn,
+                    Some(reservation),
+                    refusal,
+                ));
+            }
+            admission.reservation = Some(reservation);
+        }
+        admission.added_pins = new.beyond(old_cost).pinned;
+        if !capacity.reserve_pins(admission.added_pins) {
+            return Err(refuse_unless_expired(
+                parts,
+                txn,
+                admission.reservation,
+                Refusal::FullOfPins,
+            ));
+        }
+        Ok(admission)
+    }
+
+    /// What the entry must record, in a cache with authorities.
+    #[inline(always)]
+    pub(crate) fn owner(&self, old: Option<Entry<'_>>) -> Option<Owner> {
+        self.reservation
+            .as_ref()
+            .map(|reservation| reservation.owner(old))
+    }
+
+    #[cold]
+    pub(crate) fn cancel(self, txn: &WriteTxn<'_>) {
+        txn.cx.capacity().release_pins(self.added_pins);
+        if let Some(reservation) = self.reservation {
+            reservation.cancel(false);
+        }
+    }
+
+    /// Accounts for the entry that has been linked, and brings the cache back within its limits.
     ///
-    /// `was_fresh` is how the caller judged the entry at `position`. Another thread may see it expire
-    /// at any moment, and a value that `compute` built on must not also be reported as expired.
+    /// `was_fresh` is how the caller judged the old entry. Another thread may see it expire at any
+    /// moment, and a value that `compute` built on must not also be reported as expired.
     #[inline(always)]
     pub(crate) fn commit(
-        &self,
-        position: Position<'g, K, V, A>,
-        draft: OwnedNode<'g, K, V, A>,
-        was_fresh: bool,
-    ) -> Commit<'g, K, V, A> {
-        let engine = self.engine;
-        let ordinary = !draft.is_pinned()
-            && engine.capacity.admits_without_reserving(draft.weight())
-            && !engine.map.backlog_looks_full()
-            && position.entry().is_none_or(|old| !old.is_pinned());
-        if !ordinary {
-            return self.commit_with_reservation(position, draft, was_fresh);
-        }
-        if let Some(ledger) = &engine.ledger {
-            return self.commit_charged(ledger, position, draft, was_fresh);
-        }
-        let old = position.entry().filter(|old| !old.is_placeholder());
-        if old.is_none() {
-            engine.policy.prefetch_ghost(draft.hash());
-        }
-        let put = match position.put(draft) {
-            Ok(put) => put,
-            Err(draft) => return Commit::Retry(draft),
-        };
-        let new = put.new;
-        let outcome = self.record(put, old, was_fresh);
-        Commit::Done(
-            self.admit(new, old.is_none())
-                .map_or(outcome, |refusal| self.refuse_after_link(outcome, refusal)),
-        )
-    }
-
-    /// Makes room for a linked entry that needed no reservation, unless it has to go itself.
-    #[inline(always)]
-    pub(in crate::engine) fn admit(
-        &self,
-        new: Entry<'g, K, V, A>,
-        is_new_key: bool,
-    ) -> Option<Refusal> {
-        if self.balance.get() < 0
-            && let Some(refusal) = self.pay_for(new)
-        {
-            return Some(refusal);
-        }
-        if is_new_key {
-            self.enrol(new);
-        }
-        self.reap_a_little();
-        None
-    }
-
-    /// The outcome of a write whose own entry had to go. If that took the place of a fresh one,
-    /// the write cannot be called refused: it took effect, and an eviction followed.
-    #[cold]
-    pub(in crate::engine) fn refuse_after_link(
-        &self,
-        outcome: Outcome,
-        refusal: Refusal,
-    ) -> Outcome {
-        match outcome {
-            Outcome::Stored => self.refuse(refusal),
-            _ => outcome,
-        }
-    }
-
-    /// Puts a linked entry on the tab and in the expiry index, and disposes of the `old` value.
-    #[inline(always)]
-    pub(in crate::engine) fn record(
-        &self,
-        put: Put<'g, Entries<K, V, A>>,
-        old: Option<Entry<'g, K, V, A>>,
+        self,
+        parts: &Parts,
+        txn: &WriteTxn<'_>,
+        put: Put<'_, '_>,
         was_fresh: bool,
     ) -> Outcome {
-        let old_weight = old.map_or(0, Entry::weight);
-        self.balance
-            .update(|balance| balance + i64::from(old_weight) - i64::from(put.new.weight()));
-        let outcome = match (old, put.old) {
-            (None, placeholder) => {
-                self.added.update(|added| added + 1);
-                if let Some(placeholder) = placeholder {
-                    placeholder.retire();
-                }
-                Outcome::Stored
-            }
-            (Some(_), None) => Outcome::Amended,
-            (Some(_), Some(replaced)) if was_fresh => {
-                self.dispose(replaced, RemovalCause::Replaced);
-                Outcome::Replaced
-            }
-            (Some(_), Some(expired)) => {
-                self.dispose(expired, RemovalCause::Expired);
-                Outcome::Stored
-            }
+        let (new, old) = (put.new, put.old.filter(|old| !old.is_placeholder()));
+        if let Some(old) = old.filter(|old| old.is_pinned()) {
+            txn.cx
+                .capacity()
+                .release_pins(Cost::of(old).beyond(Cost::of(new)).pinned);
+        }
+        let outcome = record(txn, put, was_fresh);
+        parts.expiry.on_link(txn.cx, new, old);
+        let charged = match self.reservation {
+            Some(reservation) => Some(reservation.commit(txn, &parts.expiry, new, old)),
+            None => None,
         };
-        if put.new.deadline().is_some() {
-            self.index(put.new, old);
+        // An authority that recycles its own entries must not push others through probation.
+        let joins_policy =
+            old.is_none() && !charged.as_ref().is_some_and(|charged| charged.at_ceiling);
+        let refusal = (txn.weight_delta() > 0)
+            .then(|| Room::make_for(parts, txn, new))
+            .flatten();
+        if let Some(charged) = charged {
+            charged.review_alarm(txn, &parts.expiry);
         }
-        outcome
-    }
-
-    /// Gives the eviction policy a new key, and the table its share of growth.
-    #[inline(always)]
-    pub(in crate::engine) fn enrol(&self, new: Entry<'g, K, V, A>) {
-        self.admit_to_policy(new);
-        self.grow_if_needed(0);
-    }
-
-    #[inline(always)]
-    pub(crate) fn grow_if_needed(&self, placeholders: u64) {
-        self.settle();
-        let entries = self.engine.capacity.entries() + placeholders;
-        if self.engine.map.wants_to_grow(entries) {
-            self.grow(entries);
+        match refusal {
+            Some(refusal) if outcome == Outcome::Stored => parts.refuse(txn, refusal),
+            // It took the place of a fresh value, so it took effect, and an eviction followed.
+            Some(_) => outcome,
+            None => {
+                settle_in(parts, txn, new, joins_policy);
+                outcome
+            }
         }
     }
+}
 
-    #[cold]
-    fn grow(&self, entries: u64) {
-        if let Some((depth, hashes)) = self.guard.grow(entries) {
-            self.split_chunks(depth, hashes);
+/// Gives the policy a new key, the table its share of growth, and expired entries a look.
+#[inline(always)]
+pub(super) fn settle_in(parts: &Parts, txn: &WriteTxn<'_>, new: Entry<'_>, joins_policy: bool) {
+    if joins_policy {
+        parts.policy.on_insert(txn.cx, new);
+        txn.flush();
+        parts.resize(txn.cx, 1);
+    }
+    parts.expiry.reap_a_little(txn);
+}
+
+/// Adds a linked entry to the transaction's delta, and retires the one that it replaces.
+#[inline(always)]
+fn record(txn: &WriteTxn<'_>, Put { new, old, unlinked }: Put<'_, '_>, was_fresh: bool) -> Outcome {
+    let old = old.filter(|old| !old.is_placeholder());
+    txn.add_delta(
+        old.is_none().into(),
+        i64::from(new.weight()) - old.map_or(0, |old| old.weight().into()),
+    );
+    match (old, unlinked) {
+        (None, None) => Outcome::Stored,
+        (None, Some(placeholder)) => {
+            placeholder.retire();
+            Outcome::Stored
+        }
+        (Some(_), None) => Outcome::Amended,
+        (Some(_), Some(old)) => {
+            let (cause, outcome) = match was_fresh {
+                true => (RemovalCause::Replaced, Outcome::Replaced),
+                false => (RemovalCause::Expired, Outcome::Stored),
+            };
+            txn.cx.retire(old, cause);
+            outcome
+        }
+    }
+}
+
+#[cold]
+fn check_limits(
+    parts: &Parts,
+    txn: &WriteTxn<'_>,
+    new: Cost,
+    old: Cost,
+    amends: bool,
+) -> Result<(), Denied> {
+    match txn.cx.capacity().check(new, old, amends) {
+        Err(Refusal::TooHeavy) => Err(Denied::Refused(Refusal::TooHeavy)),
+        _ if parts.backlog_is_full(txn.cx) => Err(Denied::Refused(Refusal::ReclaimBacklog)),
+        Err(refusal) => Err(refuse_unless_expired(parts, txn, None, refusal)),
+        Ok(()) => Ok(()),
+    }
+}
+
+#[cold]
+fn refuse_unless_expired(
+    parts: &Parts,
+    txn: &WriteTxn<'_>,
+    reservation: Option<Reservation<'_>>,
+    refusal: Refusal,
+) -> Denied {
+    let charged =
+        reservation.map(|reservation| reservation.cancel(refusal == Refusal::OverCeiling));
+    if parts.expiry.reap_some(txn) {
+        return Denied::Retry;
+    }
+    if let Some(charged) = charged.filter(|charged| charged.at_ceiling) {
+        charged.review_alarm(txn, &parts.expiry);
+    }
+    Denied::Refused(refusal)
+}
+
+/// Admits `node`, puts it at `position` and commits it, or else hands it back.
+#[inline(never)]
+pub(crate) fn link<'g>(
+    parts: &Parts,
+    txn: &WriteTxn<'_>,
+    account: Option<&AccountHandle<'_>>,
+    position: &mut Position<'g>,
+    mut node: OwnedNode<'g>,
+    was_fresh: bool,
+) -> Result<Outcome, (OwnedNode<'g>, Denied)> {
+    let (new, old) = (node.entry(), position.entry_with_value());
+    if old.is_none() {
+        parts.policy.prefetch(txn.cx.guard, new.hash());
+    }
+    let admission =
+        match Admission::request(parts, txn, account, Cost::of(new), old, new.shares_value()) {
+            Ok(admission) => admission,
+            Err(denied) => return Err((node, denied)),
+        };
+    if let Some(owner) = admission.owner(old) {
+        node.set_owner(owner);
+    }
+    match position.put(node) {
+        Ok(put) => Ok(admission.commit(parts, txn, put, was_fresh)),
+        Err(node) => {
+            admission.cancel(txn);
+            Err((node, Denied::Retry))
         }
     }
 }

@@ -1,123 +1,157 @@
-//! Inserting a value under a key.
+//! Storing a value under a key, in a transaction.
 
-use crate::engine::{Authority, Commit, Entry, Flight, OwnedNode, WriteTxn};
-use crate::raw::Attributes;
-use crate::types::{EntryOptions, Outcome, Refusal, RemovalCause};
-use std::sync::Arc;
+use super::attributes;
+use super::commit::{Denied, link};
+use crate::engine::load::claim::Claim;
+use crate::engine::quota::accounts::AccountHandle;
+use crate::engine::txn::WriteTxn;
+use crate::engine::typed::Engine;
+use crate::raw::{OwnedNode, Position};
+use crate::types::{Authority, EntryOptions, Outcome, Refusal, RemovalCause};
 
 /// When a store takes place.
-pub(crate) enum Condition<'f, K, V> {
+#[derive(Clone, Copy)]
+pub(crate) enum Condition {
     Always,
     /// The key has no fresh value.
     Absent,
-    /// This load still holds the key: nothing has removed or replaced its entry.
-    HeldBy(&'f Arc<Flight<K, V>>),
+    /// The load with this id still has the key: nothing has removed or replaced its node.
+    HeldBy(usize),
 }
 
-impl<K, V> Clone for Condition<'_, K, V> {
-    fn clone(&self) -> Self {
-        *self
+impl Condition {
+    #[inline(always)]
+    fn holds<K, V, A>(
+        self,
+        engine: &Engine<K, V, A>,
+        txn: &WriteTxn<'_>,
+        position: &Position<'_>,
+    ) -> bool {
+        match self {
+            Self::Always => true,
+            Self::Absent => !position.entry().is_some_and(|entry| txn.is_fresh(entry)),
+            Self::HeldBy(id) => {
+                position.pending() == Some(id)
+                    || (engine.map.item(position)).is_some_and(|item| Claim::is_on(id, item))
+            }
+        }
     }
 }
 
-impl<K, V> Copy for Condition<'_, K, V> {}
+/// Finds an entry's account once for all attempts to link it. That runs user code, which may write
+/// a neighbouring key each time, and so would make every attempt fail.
+#[derive(Default)]
+pub(crate) struct AccountFor<'g>(Option<AccountHandle<'g>>);
 
-impl<'g, K: Eq, V, A: Authority> WriteTxn<'g, K, V, A> {
-    /// What to record with a new entry. This runs the weigher and `expire_after`.
+impl<'g> AccountFor<'g> {
+    /// `None` in a cache without authorities.
     #[inline(always)]
-    pub(crate) fn attributes(
-        &self,
+    pub(crate) fn get<K, V, A: Authority>(
+        &mut self,
+        engine: &Engine<K, V, A>,
+        txn: &WriteTxn<'g>,
         key: &K,
         value: &V,
-        options: &EntryOptions,
-    ) -> Result<Attributes, Refusal> {
-        let engine = self.engine;
-        let weigh = || {
+    ) -> Option<&AccountHandle<'g>> {
+        let (accounts, authority_of) = (txn.accounts?, engine.authority_of.as_ref()?);
+        if !self.0.as_ref().is_some_and(AccountHandle::is_open) {
+            self.0 = Some(accounts.find_or_open(authority_of(key, value)));
+        }
+        self.0.as_ref()
+    }
+}
+
+pub(crate) fn insert_if<K: Eq, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    hash: u32,
+    key: K,
+    value: V,
+    options: EntryOptions,
+    condition: Condition,
+    now: Option<i64>,
+) -> Outcome {
+    engine.write(|txn| {
+        txn.assume_time(now);
+        store(engine, txn, hash, key, value, options, condition)
+    })
+}
+
+#[inline(always)]
+pub(crate) fn store<K: Eq, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    txn: &WriteTxn<'_>,
+    hash: u32,
+    key: K,
+    value: V,
+    options: EntryOptions,
+    condition: Condition,
+) -> Outcome {
+    txn.cx.guard.prefetch_bucket_to_write(hash);
+    match attributes::for_value(engine, &key, &value, options, || txn.now()) {
+        Ok(attributes) => store_node(
+            engine,
+            txn,
             engine
-                .weigher
-                .as_ref()
-                .map_or(1, |weigher| weigher(key, value))
-        };
-        let weight = options.weight.unwrap_or_else(weigh);
-        let (deadline, limit) = engine
-            .lifetimes
-            .plan(key, value, options.lifetime, || self.now())?;
-        Ok(Attributes {
-            weight,
-            pinned: options.pinned == Some(true),
-            deadline,
-            limit,
-            // The account is filled in when the entry is charged to it.
-            owner: engine.ledger.as_ref().map(|_| (0, 0)),
-        })
+                .map
+                .new_node(txn.cx.guard, hash, key, value, &attributes),
+            condition,
+        ),
+        Err(refusal) => refuse_store(engine, txn, hash, &key, condition, refusal),
     }
+}
 
-    #[inline(always)]
-    pub(crate) fn store(
-        &self,
-        hash: u32,
-        key: K,
-        value: V,
-        options: &EntryOptions,
-        condition: Condition<'_, K, V>,
-    ) -> Outcome {
-        self.engine.map.prefetch_bucket_to_write(hash);
-        let attributes = match self.attributes(&key, &value, options) {
-            Ok(attributes) => attributes,
-            Err(refusal) => return self.refuse_store(hash, &key, condition, refusal),
-        };
-        self.store_drafted(self.guard.draft(hash, key, value, &attributes), condition)
-    }
-
-    #[inline(always)]
-    pub(in crate::engine) fn store_drafted(
-        &self,
-        mut draft: OwnedNode<'g, K, V, A>,
-        condition: Condition<'_, K, V>,
-    ) -> Outcome {
-        let hash = draft.hash();
-        loop {
-            let position = self.guard.locate(hash, |entry| entry.key() == draft.key());
-            if !self.holds(condition, position.entry()) {
-                return Outcome::Unchanged;
-            }
-            let was_fresh = position.entry().is_some_and(|old| self.is_fresh(old));
-            draft = match self.commit(position, draft, was_fresh) {
-                Commit::Done(outcome) => return outcome,
-                Commit::Retry(draft) => draft,
-                Commit::Refused(draft, refusal) => {
-                    return self.refuse_store(hash, draft.key(), condition, refusal);
-                }
-            };
+/// `node` has a value of its own.
+#[inline(never)]
+pub(crate) fn store_node<'g, K: Eq, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    txn: &WriteTxn<'g>,
+    mut node: OwnedNode<'g>,
+    condition: Condition,
+) -> Outcome {
+    let (hash, mut account) = (node.entry().hash(), AccountFor::default());
+    loop {
+        let (key, value) = engine.map.contents(&node);
+        let mut position = engine.map.locate(txn.cx.guard, hash, |other| other == key);
+        if !condition.holds(engine, txn, &position) {
+            return Outcome::Unchanged;
         }
+        let was_fresh = position.entry().is_some_and(|old| txn.is_fresh(old));
+        let account = value.and_then(|value| account.get(engine, txn, key, value));
+        node = match link(&engine.parts, txn, account, &mut position, node, was_fresh) {
+            Ok(outcome) => return outcome,
+            Err((node, Denied::Retry)) => node,
+            Err((node, Denied::Refused(refusal))) => {
+                drop(position);
+                return refuse_store(
+                    engine,
+                    txn,
+                    hash,
+                    engine.map.contents(&node).0,
+                    condition,
+                    refusal,
+                );
+            }
+        };
     }
+}
 
-    #[inline(always)]
-    fn holds(&self, condition: Condition<'_, K, V>, present: Option<Entry<'g, K, V, A>>) -> bool {
-        match condition {
-            Condition::Always => true,
-            Condition::Absent => !present.is_some_and(|entry| self.is_fresh(entry)),
-            Condition::HeldBy(flight) => present.is_some_and(|entry| Flight::holds(flight, entry)),
+/// The caller meant to supersede what the key holds, so that must not be served any more.
+#[cold]
+fn refuse_store<K: Eq, V, A>(
+    engine: &Engine<K, V, A>,
+    txn: &WriteTxn<'_>,
+    hash: u32,
+    key: &K,
+    condition: Condition,
+    refusal: Refusal,
+) -> Outcome {
+    loop {
+        let position = engine.map.locate(txn.cx.guard, hash, |other| other == key);
+        if !condition.holds(engine, txn, &position) {
+            return Outcome::Unchanged;
         }
-    }
-
-    /// The caller meant to supersede what the key holds, so that must not be served any more.
-    #[cold]
-    fn refuse_store(
-        &self,
-        hash: u32,
-        key: &K,
-        condition: Condition<'_, K, V>,
-        refusal: Refusal,
-    ) -> Outcome {
-        loop {
-            let present = self.guard.find(hash, |entry| entry.key() == key);
-            if !self.holds(condition, present) {
-                return Outcome::Unchanged;
-            }
-            if present.is_none_or(|older| self.remove(older, RemovalCause::Size).is_some()) {
-                return self.refuse(refusal);
-            }
+        if txn.remove(&position, RemovalCause::Size).is_some() {
+            return engine.parts.refuse(txn, refusal);
         }
     }
 }

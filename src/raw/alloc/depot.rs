@@ -1,214 +1,180 @@
-//! A map's slabs, and the spare nodes in them that no thread holds.
+//! Where threads get nodes when their magazines run empty, and leave those they have too many of.
 
-use crate::raw::table::node::{MAX_WORDS, Node};
-use crate::raw::{MapTypes, OnceBox, Stack};
-use crossbeam_epoch::{Atomic, Owned, pin};
-use std::alloc::{self, Layout};
-use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
+use super::slab::{Slab, SlabStack};
+use crate::raw::table::node::{MAX_WORDS, NodeLayout};
+use crate::raw::util::{OnceBox, canary};
+use crate::sync::CHECKING;
+use std::alloc;
 use std::ptr::NonNull;
-// Checking builds use no slabs, so these need not be the shim's.
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+// Checking builds use no slabs, so these need not be the ones that a model sees.
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize};
 
-/// Keeps nodes of 32 or 64 bytes within one cache line each.
-const SLAB_ALIGN: usize = 64;
-/// Fewer returned nodes than this are not worth a trim.
-const TRIM_NODES: usize = 256;
+const MAX_SLAB_NODE: usize = 96;
+/// Slabs double from this many nodes, so that a small cache stays small.
+const FIRST_SLAB: usize = 4;
+/// A refill stops at this many nodes.
+const REFILL: usize = 32;
+/// Free nodes that take fewer bytes than this are not worth compacting.
+const SPARSE_BYTES: isize = 64 << 10;
 
-/// Unused pieces of node memory. They are listed apart from themselves, so that freeing a node
-/// does not touch it, and those that are used next can be prefetched.
-pub(in crate::raw) type Magazine = Vec<NonNull<u8>>;
-
-struct Slab {
-    start: NonNull<u8>,
-    layout: Layout,
-}
-
-impl Drop for Slab {
-    fn drop(&mut self) {
-        // SAFETY: allocated with this layout. A slab is dropped only when all its nodes are spare.
-        unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) };
-    }
-}
-
-struct Deposit {
-    /// Taken by the thread that pops the deposit.
-    spares: ManuallyDrop<Magazine>,
-    below: Atomic<Deposit>,
-}
-
-/// All that concerns nodes of one size. The counts are hints, so `Relaxed`.
+/// The slabs of nodes of one size. The counts are hints that may lag, so `Relaxed`.
 #[derive(Default)]
-struct Shelf {
-    /// A stack. crossbeam's epochs keep an address from coming back while a thread looks at it.
-    /// `AcqRel` swaps pass each list's memory from one thread to the next.
-    top: Atomic<Deposit>,
-    slabs: Stack<Slab>,
-    nodes: AtomicUsize,
-    spare: AtomicUsize,
-    returned_since_trim: AtomicUsize,
+struct SizeClass {
+    /// The slabs with free nodes. A sweep moves them from the current stack to the other.
+    stacks: [SlabStack; 2],
+    current: AtomicBool,
+    stacked_slabs: AtomicIsize,
+    unused_slabs: AtomicIsize,
+    free_nodes: AtomicIsize,
+    bytes: AtomicIsize,
 }
 
-impl Shelf {
-    fn push(&self, spares: Magazine) {
-        self.spare.fetch_add(spares.len(), Relaxed);
-        let (mut deposit, pin) = (
-            Owned::new(Deposit {
-                spares: ManuallyDrop::new(spares),
-                below: Atomic::null(),
-            }),
-            &pin(),
-        );
-        loop {
-            let top = self.top.load(Acquire, pin);
-            deposit.below.store(top, Relaxed);
-            match self
-                .top
-                .compare_exchange(top, deposit, AcqRel, Acquire, pin)
-            {
-                Ok(_) => return,
-                Err(failed) => deposit = failed.new,
+impl SizeClass {
+    /// The stack that a sweep takes from, and the one that it fills.
+    fn stacks(&self) -> (&SlabStack, &SlabStack) {
+        let current = usize::from(self.current.load(Relaxed));
+        (&self.stacks[current], &self.stacks[1 - current])
+    }
+
+    /// Looks at up to `budget` slabs, and frees those that are unused.
+    fn sweep(&self, mut budget: usize) {
+        if self.stacks().0.is_empty() {
+            self.current.fetch_not(Relaxed);
+        }
+        let (unswept, swept) = self.stacks();
+        unswept.pop_while(|slab| {
+            match slab.free_if_unused() {
+                Ok((nodes, bytes)) => {
+                    self.stacked_slabs.fetch_sub(1, Relaxed);
+                    self.unused_slabs.fetch_sub(1, Relaxed);
+                    self.free_nodes.fetch_sub(nodes as isize, Relaxed);
+                    self.bytes.fetch_sub(bytes as isize, Relaxed);
+                }
+                Err(slab) => swept.push(slab),
             }
-        }
-    }
-
-    fn pop(&self) -> Option<Magazine> {
-        let pin = &pin();
-        loop {
-            let top = self.top.load(Acquire, pin);
-            // SAFETY: the pin keeps a deposit that was in the stack.
-            let Deposit { spares, below } = unsafe { top.as_ref() }?;
-            if self
-                .top
-                .compare_exchange(top, below.load(Relaxed, pin), AcqRel, Acquire, pin)
-                .is_ok()
-            {
-                // SAFETY: the swap made the list ours, and the deposit does not drop it.
-                let spares = ManuallyDrop::into_inner(unsafe { std::ptr::read(spares) });
-                // SAFETY: the deposit has left the stack, through this swap alone.
-                unsafe { pin.defer_destroy(top) };
-                self.spare.fetch_sub(spares.len(), Relaxed);
-                return Some(spares);
-            }
-        }
+            budget -= 1;
+            budget > 0
+        });
     }
 }
 
-impl Drop for Shelf {
-    fn drop(&mut self) {
-        let mut top = std::mem::take(&mut self.top);
-        // SAFETY: nothing is shared any more, and the stack owns its deposits.
-        while let Some(deposit) = unsafe { top.try_into_owned() } {
-            let Deposit { spares, below } = *deposit.into_box();
-            drop(ManuallyDrop::into_inner(spares));
-            top = below;
-        }
-    }
+pub(crate) struct Depot {
+    layout: NodeLayout,
+    classes: [OnceBox<SizeClass>; MAX_WORDS + 1],
 }
 
-pub(in crate::raw) struct Depot<T: MapTypes> {
-    shelves: [OnceBox<Shelf>; MAX_WORDS + 1],
-    serves: PhantomData<fn() -> T>,
-}
-
-// SAFETY: the depot holds only raw memory, and passes each piece to one thread at a time.
-unsafe impl<T: MapTypes> Send for Depot<T> {}
-// SAFETY: as for `Send`.
-unsafe impl<T: MapTypes> Sync for Depot<T> {}
-
-impl<T: MapTypes> Depot<T> {
-    pub(in crate::raw) fn new() -> Self {
+impl Depot {
+    pub(crate) fn new(layout: NodeLayout) -> Self {
         Self {
-            shelves: Default::default(),
-            serves: PhantomData,
+            layout,
+            classes: Default::default(),
         }
     }
 
-    fn shelf(&self, words: usize) -> &Shelf {
-        self.shelves[words].get_or_init(Shelf::default)
+    /// Checking builds free each node by itself, so that sanitizers see it.
+    fn uses_slabs(&self) -> bool {
+        !CHECKING && self.layout.size() <= MAX_SLAB_NODE
     }
 
-    pub(in crate::raw) fn withdraw(&self, words: usize) -> Option<Magazine> {
-        let shelf = self.shelf(words);
-        // Magazine a cache that only grows from joining crossbeam's epochs.
-        (shelf.spare.load(Relaxed) > 0).then(|| shelf.pop())?
+    fn classes(&self) -> impl Iterator<Item = (usize, &SizeClass)> {
+        (self.classes.iter().enumerate()).filter_map(|(words, class)| Some((words, class.get()?)))
+    }
+
+    /// Appends to the empty `nodes` at least one unused node with this many extra words.
+    pub(super) fn refill(&self, words: usize, nodes: &mut Vec<NonNull<u8>>) {
+        let (piece, offset) = self.layout.with_words(words);
+        if !self.uses_slabs() {
+            // SAFETY: a node's size is never zero.
+            let start = NonNull::new(unsafe { alloc::alloc(piece) })
+                .unwrap_or_else(|| alloc::handle_alloc_error(piece));
+            // SAFETY: the offset is within the allocation.
+            return nodes.push(unsafe { start.add(offset) });
+        }
+        let class = self.classes[words].get_or_init(SizeClass::default);
+        let mut take = |slab: Slab| {
+            if slab.take_nodes(nodes) {
+                class.unused_slabs.fetch_sub(1, Relaxed);
+            }
+            class.stacked_slabs.fetch_sub(1, Relaxed);
+            nodes.len() < REFILL
+        };
+        let (unswept, swept) = class.stacks();
+        (if swept.is_empty() { unswept } else { swept }).pop_while(&mut take);
+        class.free_nodes.fetch_sub(nodes.len() as isize, Relaxed);
+        if nodes.is_empty() {
+            let so_far = class.bytes.load(Relaxed) as usize / piece.size();
+            let bytes = Slab::allocate(piece, offset, so_far.max(FIRST_SLAB), nodes);
+            class.bytes.fetch_add(bytes as isize, Relaxed);
+        }
     }
 
     /// # Safety
-    /// The nodes were cut by this depot, for this many `words`.
-    pub(in crate::raw) unsafe fn deposit(&self, spares: Magazine, words: usize) {
-        if !spares.is_empty() {
-            self.shelf(words)
-                .returned_since_trim
-                .fetch_add(spares.len(), Relaxed);
-            self.shelf(words).push(spares);
+    /// The nodes came from [`Self::refill`] with these `words`, and are not used again.
+    pub(crate) unsafe fn take_back(&self, words: usize, nodes: &[NonNull<u8>]) {
+        let Some(class) = self.classes[words].get() else {
+            let (piece, offset) = self.layout.with_words(words);
+            for node in nodes {
+                // SAFETY: without slabs, this is where its allocation starts, and its layout.
+                unsafe { canary::dealloc(node.as_ptr().sub(offset), piece) };
+            }
+            return;
+        };
+        class.free_nodes.fetch_add(nodes.len() as isize, Relaxed);
+        for &node in nodes {
+            // SAFETY: the caller's promise; a class exists only where nodes come from slabs.
+            let returned = unsafe { Slab::return_node(node) };
+            if returned.is_unused {
+                class.unused_slabs.fetch_add(1, Relaxed);
+            }
+            if let Some(slab) = returned.to_stack {
+                class.stacked_slabs.fetch_add(1, Relaxed);
+                class.stacks().1.push(slab);
+            }
         }
     }
 
-    /// `len` new nodes, at least one, which are valid while the depot lives or until deposited.
-    pub(in crate::raw) fn cut_slab(&self, words: usize, len: usize) -> Magazine {
-        let node = Node::<T>::layout(words).pad_to_align();
-        let layout =
-            Layout::from_size_align(node.size() * len.max(1), node.align().max(SLAB_ALIGN));
-        let layout = layout.expect("a slab is small");
-        // SAFETY: the size is not zero.
-        let start = NonNull::new(unsafe { alloc::alloc(layout) })
-            .unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        let offsets = (0..layout.size()).step_by(node.size()).rev();
-        // SAFETY: each piece lies within the new slab.
-        let spares: Magazine = offsets.map(|offset| unsafe { start.add(offset) }).collect();
-        self.shelf(words).slabs.push(Slab { start, layout });
-        self.shelf(words).nodes.fetch_add(spares.len(), Relaxed);
-        spares
-    }
-
-    /// Trimming sorts the spare nodes, so enough must have come back to pay for that.
-    pub(in crate::raw) fn is_worth_trimming(&self, words: usize) -> bool {
-        self.shelves[words].get().is_some_and(|shelf| {
-            let (nodes, spare) = (shelf.nodes.load(Relaxed), shelf.spare.load(Relaxed));
-            let in_use = nodes.saturating_sub(spare);
-            spare >= nodes / 4
-                && shelf.returned_since_trim.load(Relaxed) >= TRIM_NODES.max(in_use / 2)
+    /// Whether the slabs are mostly empty. Nodes that threads keep recycling then hold whole slabs.
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.classes().any(|(words, class)| {
+            let size = self.layout.with_words(words).0.size() as isize;
+            let free = class.free_nodes.load(Relaxed) * size;
+            free > SPARSE_BYTES && free > class.bytes.load(Relaxed) / 4 * 3
         })
     }
 
-    /// Frees each slab whose nodes are all in the depot. Other threads go on meanwhile, with new
-    /// slabs if need be.
-    pub(in crate::raw) fn trim(&self, words: usize, list_len: usize) {
-        let (shelf, node_size) = (
-            self.shelf(words),
-            Node::<T>::layout(words).pad_to_align().size(),
-        );
-        shelf.returned_since_trim.store(0, Relaxed);
-        let mut spares = Vec::new();
-        spares.extend(std::iter::from_fn(|| shelf.pop()).flatten());
-        spares.sort_unstable();
-        let mut slabs = shelf.slabs.take_all();
-        slabs.sort_unstable_by_key(|slab| slab.start);
-
-        let mut kept = Vec::new();
-        let mut rest = &spares[..];
-        for slab in slabs {
-            let (start, size) = (slab.start.addr().get(), slab.layout.size());
-            // Magazine before this slab belong to one that another trimmer has in hand.
-            let (before, from_start) =
-                rest.split_at(rest.partition_point(|spare| spare.addr().get() < start));
-            let (within, after) = from_start
-                .split_at(from_start.partition_point(|spare| spare.addr().get() < start + size));
-            kept.extend_from_slice(before);
-            rest = after;
-            if within.len() == size / node_size {
-                shelf.nodes.fetch_sub(within.len(), Relaxed);
-                drop(slab);
-            } else {
-                kept.extend_from_slice(within);
-                shelf.slabs.push(slab);
+    /// Frees some unused slabs, if there are enough to be worth looking for.
+    pub(crate) fn sweep_some(&self) {
+        const BUDGET: usize = 64;
+        for (_, class) in self.classes() {
+            if class.unused_slabs.load(Relaxed) > 2 + class.stacked_slabs.load(Relaxed) / 16 {
+                class.sweep(BUDGET);
             }
         }
-        kept.extend_from_slice(rest);
-        for nodes in kept.chunks(list_len).rev() {
-            shelf.push(nodes.iter().rev().copied().collect());
+    }
+
+    /// Frees every unused slab.
+    pub(crate) fn sweep_all(&self) {
+        for (_, class) in self.classes() {
+            for _ in 0..class.stacks.len() {
+                if class.unused_slabs.load(Relaxed) > 0 {
+                    class.sweep(usize::MAX);
+                }
+            }
         }
+    }
+
+    /// The size of all slabs, or `None` if nodes are allocated one by one.
+    pub(crate) fn slab_bytes(&self) -> Option<u64> {
+        let bytes = self
+            .classes()
+            .map(|(_, class)| class.bytes.load(Relaxed).max(0) as u64);
+        self.uses_slabs().then(|| bytes.sum())
+    }
+}
+
+impl Drop for Depot {
+    fn drop(&mut self) {
+        self.sweep_all();
     }
 }

@@ -6,14 +6,14 @@ use crate::sync::{SeqCst, fence};
 mod system {
     use rustix::thread::{MembarrierCommand, membarrier};
 
-    pub(in crate::raw) fn register() -> bool {
+    pub(crate) fn register() -> bool {
         static REGISTERED: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
         *REGISTERED.get_or_init(|| {
             membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok() && run()
         })
     }
 
-    pub(in crate::raw) fn run() -> bool {
+    pub(crate) fn run() -> bool {
         membarrier(MembarrierCommand::PrivateExpedited).is_ok()
     }
 }
@@ -23,18 +23,18 @@ use crate::sync::model::membarrier as system;
 
 #[cfg(all(any(not(target_os = "linux"), miri), not(rainbarrel_loom)))]
 mod system {
-    pub(in crate::raw) fn register() -> bool {
+    pub(crate) fn register() -> bool {
         false
     }
 
-    pub(in crate::raw) fn run() -> bool {
+    pub(crate) fn run() -> bool {
         false
     }
 }
 
-/// Who pays for ordering a reader's entry against a reclaimer's scan.
+/// Who pays for ordering a reader's hazard pointers against a reclaimer's scan.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::raw) enum Barrier {
+pub(crate) enum Barrier {
     /// The reclaimer, with a system call. Readers only keep the compiler from reordering.
     Asymmetric,
     /// Both, with a fence each.
@@ -42,7 +42,7 @@ pub(in crate::raw) enum Barrier {
 }
 
 impl Barrier {
-    pub(in crate::raw) fn detect() -> Self {
+    pub(crate) fn detect() -> Self {
         if system::register() {
             Self::Asymmetric
         } else {
@@ -52,16 +52,16 @@ impl Barrier {
 
     /// Marks the point in a reader at which [`Self::across_threads`] acts. It emits no instruction.
     #[inline(always)]
-    pub(in crate::raw) fn reader_side() {
+    pub(crate) fn reader_side() {
         std::sync::atomic::compiler_fence(SeqCst);
         #[cfg(rainbarrel_loom)]
         system::pass(crate::raw::reclaim::thread_id::current().number());
     }
 
-    /// Acts as a `SeqCst` fence here and at the point where each other thread enters a guard.
+    /// Acts as a `SeqCst` fence here and at each other thread's [`Self::reader_side`].
     /// Returns false, and proves nothing, if the system has since forbidden the call.
     #[must_use]
-    pub(in crate::raw) fn across_threads(self) -> bool {
+    pub(crate) fn across_threads(self) -> bool {
         fence(SeqCst);
         self == Self::Symmetric || system::run()
     }

@@ -1,295 +1,414 @@
-//! Retiring nodes, and freeing those that the epoch lets go.
+//! When a thread frees what it has retired, and when it takes over from other threads.
+//!
+//! After each batch a thread makes a *pass*: it frees the batches whose epochs all threads have
+//! acknowledged. If its credit does not cover the rest, it puts the lagging threads to sleep.
 
-use crate::raw::reclaim::backlog::ReclaimLimits;
-use crate::raw::reclaim::limbo::{Batch, Batches, Bin, merge};
-use crate::raw::reclaim::local::Seat;
-use crate::raw::reclaim::retired::Retired;
-use crate::raw::table::node::Node;
-use crate::raw::util::canary::Canary;
-use crate::raw::{Guard, Map, MapTypes};
+use super::call::Call;
+use super::free::{DROPPED_TOGETHER, Holders, due_handoffs, free, free_handed_off, free_limbo};
+use super::local::{Batch, Local, Writer};
+use super::reclaimer::Reclaimer;
 use crate::sync::{CHECKING, Relaxed};
 use std::ptr;
 
-/// How many batches wait for an idle thread before a barrier is spent on it.
-const PATIENCE: usize = if CHECKING { 0 } else { 4 };
-/// A longer queue is taken over by a thread that has none, since its owner may have stopped writing.
-const LONG_QUEUE: usize = if CHECKING { 2 } else { 2 * PATIENCE };
-/// How many batches a write frees beyond those that it has filled, which bounds its latency.
-const EXTRA_BATCHES: usize = 2;
-/// Ripe nodes with destructors are dropped this many at a time, as others are retired. What they
-/// free then fits the allocator's per-thread cache, and serves the caller's next keys and values.
-const DROPS_PER_WRITE: usize = if CHECKING { 1 } else { 4 };
+/// A thread gives its magazines back to a sparse depot after this many retirements.
+const TIDY_PERIOD: u64 = if CHECKING { 4 } else { 1 << 10 };
+/// It takes over from sleeping threads after this many.
+const TAKEOVER_PERIOD: u64 = TIDY_PERIOD * 8;
 
-impl<T: MapTypes> Seat<T> {
-    #[inline]
-    pub(in crate::raw) fn make_due(&self) {
-        self.bin.due.set(true);
-        self.has_chores.set(true);
-    }
-
-    /// For the seat's own thread.
-    fn put_queue(&self, queue: Batches<T>) {
-        self.has_long_queue.set(queue.len() > LONG_QUEUE);
-        self.bin.put_sealed(queue);
-    }
-
-    /// For the seat's own thread, outside a guard.
-    #[inline]
-    pub(in crate::raw) fn drop_some_ripe(&self) {
-        let bin = &self.bin;
-        if Node::<T>::RUNS_DESTRUCTORS && bin.owes_drops.take() && !bin.freeing.replace(true) {
-            if let Some(nodes) = bin.ripe.take_some::<DROPS_PER_WRITE>() {
-                // SAFETY: no thread can reach a ripe node, and we took these.
-                unsafe { Retired::destroy_together(&nodes, &self.pool) };
-            }
-            bin.freeing.set(false);
-        }
-    }
-
-    /// For the seat's own thread. Returns whether `bin` had any.
-    fn drop_all_ripe(&self, bin: &Bin<T>) -> bool {
-        let mut nodes = Vec::new();
-        bin.ripe.take_all(&mut nodes);
-        let had_any = !nodes.is_empty();
-        // SAFETY: as in `drop_some_ripe`.
-        unsafe { Retired::destroy_all(&mut nodes, &self.pool) };
-        had_any
-    }
+/// What the other threads hold back, and the caller's outer calls and views.
+struct Horizon<'m> {
+    /// No search can reach nodes that are tagged with this epoch or an earlier one.
+    epoch: u64,
+    /// No running call began before this epoch.
+    oldest_call: u64,
+    holders: Holders<'m>,
 }
 
-/// How hard a collection tries.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::raw) enum Effort {
-    /// A bounded share of the work, as part of a write.
-    Routine,
-    /// Everything that can be freed, whichever thread retired it.
-    Thorough,
-}
-
-impl<T: MapTypes> Map<T> {
-    #[inline]
-    pub(crate) fn backlog_looks_full(&self) -> bool {
-        self.backlog.looks_full.load(Relaxed)
+/// `newest` is the latest tag that the caller asks about.
+fn horizon<'m>(call: &Call<'m>, newest: u64) -> Horizon<'m> {
+    let (reclaimer, me) = (call.visit.reclaimer, call.visit.local);
+    let is_nested = me.calls.load(Relaxed) > 1 || me.hazards.any_in_use();
+    let mut horizon = Horizon {
+        epoch: u64::MAX,
+        oldest_call: if is_nested {
+            me.epoch.quiescent_at()
+        } else {
+            u64::MAX
+        },
+        holders: Holders::default(),
+    };
+    if is_nested || me.lends() {
+        // An outer search must notice, and an outer call must look for hand-offs as it ends.
+        reclaimer.epoch.begin(newest);
+        horizon.holders.add(me);
     }
-
-    pub(crate) fn backlog_is_full(&self) -> bool {
-        self.backlog.is_full()
-    }
-
-    pub(crate) fn reclaim_limits(&self) -> ReclaimLimits {
-        self.backlog.limits
-    }
-
-    /// The number and weight of the nodes in sealed batches.
-    pub(crate) fn sealed_backlog(&self) -> (u64, u64) {
-        let counts = &self.backlog.counts;
-        (counts.entries.load(Relaxed), counts.weight.load(Relaxed))
-    }
-
-    /// The number and weight of all nodes that are retired and not yet freed.
-    pub(crate) fn backlog(&self) -> (u64, u64) {
-        let freed = self.backlog.counts.freed_weight.load(Relaxed);
-        let (mut entries, mut retired, mut ripe) = (self.sealed_backlog().0, 0u64, 0);
-        for seat in self.seats.iter() {
-            entries += seat.bin.unsealed.len() as u64;
-            ripe += seat.bin.ripe.len() as u64;
-            retired = retired.wrapping_add(seat.bin.retired_weight());
-        }
-        let weight = (retired.wrapping_sub(freed) as i64).max(0) as u64;
-        (entries + ripe, weight + ripe)
-    }
-
-    /// Moves the ring of `bin` to the end of `queue`.
-    fn seal(&self, bin: &Bin<T>, mut nodes: Vec<Retired<T>>, queue: &mut Batches<T>) {
-        bin.unsealed.take_all(&mut nodes);
-        if nodes.is_empty() {
+    reclaimer.threads.for_each_active(|local, state| {
+        if ptr::eq(local, me) {
             return;
         }
-        let weight = match self.backlog.weighted.load(Relaxed) {
-            // SAFETY: only the holder of a batch frees its nodes.
-            true => nodes.iter().map(|node| unsafe { node.weight() }).sum(),
-            false => nodes.len() as u64,
-        };
-        self.backlog
-            .counts
-            .entries
-            .fetch_add(nodes.len() as u64, Relaxed);
-        self.backlog.counts.weight.fetch_add(weight, Relaxed);
-        let serial = self.epochs.next_serial();
-        queue.push_back(Batch {
-            serial,
-            weight,
-            nodes,
-            canary: Canary::new(),
-        });
+        if !state.is_asleep() {
+            horizon.epoch = horizon.epoch.min(state.epoch());
+        }
+        if !state.is_asleep() || state.is_in_call() {
+            horizon.oldest_call = horizon.oldest_call.min(local.epoch.quiescent_at());
+        }
+        if state.holds_nodes() {
+            horizon.holders.add(local);
+        }
+    });
+    horizon
+}
+
+/// Whose retired nodes, credits and magazines a thread takes over.
+#[derive(Clone, Copy, PartialEq)]
+enum Takeover {
+    Nobody,
+    Sleepers,
+    Everybody,
+}
+
+/// Does the calling thread's share of freeing. Returns whether it made a pass.
+///
+/// # Safety
+/// The call has no reference to a node or to one of the map's arrays.
+#[inline]
+pub(crate) unsafe fn collect(call: &Call<'_>) -> bool {
+    let Writer {
+        limbo, schedule, ..
+    } = call.writer;
+    if schedule.is_freeing.replace(true) {
+        return false;
     }
-
-    /// Returns the queue of the calling thread's `seat`, with its ring sealed into it.
-    fn seal_own(&self, seat: &Seat<T>) -> Batches<T> {
-        let mut queue = seat.bin.take_sealed().unwrap_or_default();
-        self.seal(&seat.bin, seat.bin.spare.take(), &mut queue);
-        seat.bin.newly_sealed.update(|batches| batches + 1);
-        let ring = &seat.bin.unsealed;
-        seat.bin.full_at.set(ring.pushed() + ring.capacity() as u64);
-        seat.bin.weight_at_seal.set(seat.bin.retired_weight());
-        queue
+    let unreachable = schedule.unreachable_position.get();
+    if limbo.head() < unreachable {
+        // SAFETY: a pass found that no thread names these.
+        unsafe { free_limbo(call, limbo, unreachable, &Holders::default(), true) };
     }
+    let is_due = || {
+        limbo.tail() >= schedule.batch_position.get()
+            || limbo.retired_weight.get() >= schedule.due_weight.get()
+    };
+    let passed = is_due();
+    // Destructors may retire further nodes.
+    // SAFETY: the caller's promise.
+    while is_due() && unsafe { pass(call) } {}
+    plan_drops(call);
+    schedule.is_freeing.set(false);
+    passed
+}
 
-    /// # Safety
-    /// `seat` is the calling thread's. The node is this map's, unlinked, and retired only here.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn retire(&self, seat: &Seat<T>, node: Retired<T>) {
-        let bin = &seat.bin;
-        let pushed = bin.unsealed.pushed();
-        if pushed == bin.full_at.get() {
-            self.make_room(seat);
+/// Sets the position at which a retirement next asks for [`collect`].
+#[inline]
+fn plan_drops(call: &Call<'_>) {
+    let Writer {
+        limbo, schedule, ..
+    } = call.writer;
+    let (head, mut due) = (limbo.head(), schedule.batch_position.get());
+    if head < schedule.unreachable_position.get() {
+        due = due.min(limbo.tail() + DROPPED_TOGETHER as u64);
+    }
+    schedule.full_position.set(head + limbo.capacity());
+    (schedule.due_position).set(due.saturating_sub(1).min(head + limbo.capacity()));
+}
+
+/// Returns false if the system has forbidden the barrier.
+///
+/// # Safety
+/// As for [`collect`].
+#[inline(never)]
+unsafe fn pass(call: &Call<'_>) -> bool {
+    let (
+        reclaimer,
+        Writer {
+            limbo, schedule, ..
+        },
+    ) = (call.visit.reclaimer, call.writer);
+    let (allowance, share) = (&reclaimer.allowance, reclaimer.allowance.share());
+    let mut credit = limbo.adjust_credit(allowance, share).min(share);
+    let most_nodes = allowance.nodes_for(credit).min(limbo.capacity());
+    let batch = (most_nodes / 4).max(1);
+    let is_over = |credit: u64| {
+        limbo.weight() > credit
+            || limbo.len() + batch > most_nodes.max(1)
+            || call.writer.overflow_len.get() > 0
+    };
+    let free_unreachable = || {
+        // SAFETY: as in `collect`.
+        unsafe {
+            free_limbo(
+                call,
+                limbo,
+                schedule.unreachable_position.get(),
+                &Holders::default(),
+                false,
+            )
         }
-        // SAFETY: nobody can free the node before it is in the ring.
-        let weight = unsafe { node.weight() };
-        if weight != 1 {
-            self.count_weight(seat, weight);
-        }
-        // SAFETY: the caller owns the ring, which had room until `full_at`.
-        unsafe { bin.unsealed.push(pushed, node) };
-        if pushed + 1 == bin.full_at.get() {
-            seat.make_due();
-        }
-        if Node::<T>::RUNS_DESTRUCTORS && pushed.is_multiple_of(DROPS_PER_WRITE as u64) {
-            bin.owes_drops.set(true);
-            seat.has_chores.set(true);
+    };
+
+    let retired_before = limbo.retired_weight.get();
+    free_unreachable();
+    close_batch(call);
+    if !reclaimer.node_type.needs_drop || is_over(credit) {
+        free_unreachable();
+    }
+    let tidied = schedule.tidied_position.get();
+    let is_period_over = |period: u64| limbo.tail() / period != tidied / period;
+    let takeover = if allowance.is_overdrawn() {
+        Takeover::Everybody
+    } else if credit < share / 2 || is_period_over(TAKEOVER_PERIOD) {
+        Takeover::Sleepers
+    } else {
+        Takeover::Nobody
+    };
+    let mut succeeded = true;
+    let is_needed = (schedule.is_urgent.take() && limbo.len() > 0) || is_over(credit);
+    if takeover != Takeover::Nobody || is_needed {
+        succeeded = force(call, takeover, is_needed);
+        credit = limbo.adjust_credit(allowance, share).min(share);
+    }
+    if is_period_over(TIDY_PERIOD) {
+        schedule.tidied_position.set(limbo.tail());
+        if reclaimer.depot.is_sparse() {
+            // SAFETY: the magazines are filled from this depot.
+            unsafe { call.magazines().empty_into(&reclaimer.depot) };
         }
     }
+    reclaimer.depot.sweep_some();
+    // SAFETY: the caller's promise.
+    unsafe { free_deferred(call) };
 
-    #[inline(never)]
-    fn count_weight(&self, seat: &Seat<T>, weight: u64) {
-        if !self.backlog.weighted.load(Relaxed) {
-            self.backlog.weighted.store(true, Relaxed);
-        }
-        seat.bin.extra_weight.add(weight.wrapping_sub(1));
-        let unsealed = seat
-            .bin
-            .retired_weight()
-            .wrapping_add(1)
-            .wrapping_sub(seat.bin.weight_at_seal.get());
-        if unsealed >= self.backlog.limits.batch_weight {
-            seat.make_due();
-        }
+    schedule.credit.set(credit);
+    let (left, step) = (
+        (credit + 1).saturating_sub(limbo.weight()),
+        (credit / 4).max(1),
+    );
+    // With nothing left, only new retirements call for another pass: the rest may be in the hands
+    // of a thread that has stopped.
+    let from = if left == 0 {
+        retired_before + 1
+    } else {
+        limbo.retired_weight.get()
+    };
+    schedule.due_weight.set(from + left.min(step));
+    let has_overflow = call.writer.overflow_len.get() > 0;
+    schedule.batch_position.set(if has_overflow {
+        0
+    } else {
+        limbo.tail() + batch
+    });
+    succeeded
+}
+
+/// Tags what has been retired since the last batch, and notes which batches are out of reach.
+fn close_batch(call: &Call<'_>) {
+    let (
+        epoch,
+        Writer {
+            limbo, schedule, ..
+        },
+    ) = (&call.visit.reclaimer.epoch, call.writer);
+    let mut batches = schedule.batches.borrow_mut();
+    let head = limbo.head();
+    batches.retain(|batch| batch.end > head);
+    if limbo.tail() == head {
+        return;
     }
-
-    #[cold]
-    fn make_room(&self, seat: &Seat<T>) {
-        seat.put_queue(self.seal_own(seat));
+    // Each new epoch costs every reader a cache miss, so a batch first waits for another's.
+    if let Some(previous) = batches.back() {
+        epoch.begin(previous.epoch);
     }
-
-    /// Frees what can be freed, for the calling thread's `seat`. Returns whether anything was.
-    #[inline(never)]
-    pub(in crate::raw) fn collect(&self, seat: &Seat<T>, effort: Effort) -> bool {
-        // A `Drop` that calls back in must not start freeing again, or the stack would grow.
-        if seat.bin.freeing.replace(true) {
-            return false;
-        }
-        seat.bin.due.set(false);
-        let mut queue = self.seal_own(seat);
-        let is_abandoned =
-            |other: &&Seat<T>| effort == Effort::Thorough || other.presence.is_asleep();
-        for other in self.seats.iter().filter(|&other| !ptr::eq(other, seat)) {
-            let abandoned = is_abandoned(&other);
-            // `Relaxed`: only spares the swap.
-            if (abandoned || (queue.len() <= LONG_QUEUE && other.has_long_queue.get()))
-                && !other.bin.sealed.load(Relaxed).is_null()
-                && let Some(theirs) = other.bin.take_sealed()
-            {
-                merge(&mut queue, theirs);
-            }
-            if abandoned {
-                self.seal(&other.bin, Vec::new(), &mut queue);
-            }
-        }
-        let ripe = self.take_ripe(seat, &mut queue, effort);
-        // No user code runs while the queue is out of the others' reach.
-        seat.put_queue(queue);
-        let mut freed_any = !ripe.is_empty();
-        for batch in ripe {
-            // SAFETY: the horizon has passed the batch, and we hold it alone.
-            unsafe { self.free(seat, batch, effort) };
-        }
-        if Node::<T>::RUNS_DESTRUCTORS {
-            for other in self.seats.iter().filter(is_abandoned) {
-                freed_any |= seat.drop_all_ripe(&other.bin);
-            }
-        }
-        self.backlog.is_full();
-        seat.bin.freeing.set(false);
-        freed_any
+    let newest = Batch {
+        end: limbo.tail(),
+        epoch: epoch.next(),
+    };
+    if batches.back().is_none_or(|last| last.end < newest.end) {
+        batches.push_back(newest);
     }
-
-    fn take_ripe(&self, seat: &Seat<T>, queue: &mut Batches<T>, effort: Effort) -> Vec<Batch<T>> {
-        let outside_guards = seat.presence.depth() == 0;
-        let readers = || {
-            let seats = self
-                .seats
-                .iter()
-                .filter(|&other| !(outside_guards && ptr::eq(other, seat)));
-            seats.map(|other| &other.presence)
-        };
-        let share = seat.bin.newly_sealed.take() + EXTRA_BATCHES;
-        let Some(oldest) = queue.front().map(|batch| batch.serial) else {
-            return Vec::new();
-        };
-        // The epoch keeps up with a growing queue, so a thread that moves on lets go of most of it.
-        let recent = queue.len().saturating_sub(LONG_QUEUE);
-        self.epochs.advance(queue[recent].serial);
-        let mut horizon = self.epochs.horizon(readers);
-        if effort == Effort::Routine {
-            if horizon < oldest && queue.len() > PATIENCE {
-                self.epochs.put_to_sleep(oldest, readers());
-                horizon = self.epochs.horizon(readers);
-            }
-            let ripe = queue
-                .iter()
-                .take(share)
-                .take_while(|batch| batch.serial <= horizon);
-            let count = ripe.count();
-            return queue.drain(..count).collect();
-        }
-        // An open guard may hold back the newest batch and not the older ones.
-        let newest = self.epochs.newest_serial();
-        self.epochs.advance(newest);
-        self.epochs
-            .put_to_sleep(newest, readers().filter(|reader| !reader.is_in_guard()));
-        horizon = self.epochs.horizon(readers);
-        let ripe = queue.partition_point(|batch| batch.serial <= horizon);
-        queue.drain(..ripe).collect()
-    }
-
-    /// # Safety
-    /// `seat` is the calling thread's, and no thread can reach the nodes any more.
-    unsafe fn free(&self, seat: &Seat<T>, mut batch: Batch<T>, effort: Effort) {
-        let counts = &self.backlog.counts;
-        counts.entries.fetch_sub(batch.nodes.len() as u64, Relaxed);
-        counts.weight.fetch_sub(batch.weight, Relaxed);
-        counts.freed_weight.fetch_add(batch.weight, Relaxed);
-
-        // Heavy values should not linger.
-        if Node::<T>::RUNS_DESTRUCTORS
-            && effort == Effort::Routine
-            && batch.weight == batch.nodes.len() as u64
-        {
-            // SAFETY: the caller's promise.
-            unsafe { seat.bin.ripe.fill_from(&mut batch.nodes) };
-        }
-        // SAFETY: the caller's promise.
-        unsafe { Retired::destroy_all(&mut batch.nodes, &seat.pool) };
-        seat.bin.spare.set(batch.nodes);
+    let horizon = horizon(call, newest.epoch);
+    let passed = batches
+        .iter()
+        .take_while(|batch| batch.epoch <= horizon.epoch);
+    let Some(end) = passed.last().map(|batch| batch.end) else {
+        return;
+    };
+    drop(batches);
+    if horizon.holders.is_empty() {
+        schedule.unreachable_position.set(end);
+    } else {
+        // SAFETY: the horizon has passed these nodes.
+        unsafe { free_limbo(call, limbo, end, &horizon.holders, false) };
     }
 }
 
-impl<T: MapTypes> Guard<'_, T> {
-    /// # Safety
-    /// The node is this map's, unlinked, and retired only here.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn retire(&self, node: Retired<T>) {
-        // SAFETY: the caller's promise; a guard stays on the thread of its seat.
-        unsafe { self.map.retire(self.seat, node) };
+/// Frees all that this thread and those of `takeover` have retired, as far as nobody names it.
+/// It does nothing if there are no others to take over from and it is not `needed` anyway.
+/// Returns false if the system has forbidden the barrier.
+#[cold]
+fn force(call: &Call<'_>, takeover: Takeover, needed: bool) -> bool {
+    let (
+        reclaimer,
+        me,
+        Writer {
+            limbo, schedule, ..
+        },
+    ) = (call.visit.reclaimer, call.visit.local, call.writer);
+    let candidates = (takeover != Takeover::Nobody).then(|| reclaimer.threads.all());
+    let others: Vec<_> = (candidates.into_iter().flatten())
+        .filter(|&other| !ptr::eq(other, me))
+        .filter(|other| takeover == Takeover::Everybody || other.epoch.state().is_asleep())
+        .filter_map(|other| Some(&other.writer.get()?.limbo))
+        .filter(|limbo| limbo.credit() > 0 || limbo.len() > 0)
+        .map(|limbo| (limbo, limbo.revoke_credit(), limbo.published()))
+        .collect();
+    let mut succeeded = true;
+    if needed || !others.is_empty() {
+        let (end, newest) = (limbo.tail(), reclaimer.epoch.next());
+        reclaimer.epoch.begin(newest);
+        succeeded = reclaimer.threads.put_to_sleep(&reclaimer.epoch, newest, me);
+        if reclaimer.barrier_failed.get() == succeeded {
+            reclaimer.barrier_failed.set(!succeeded);
+        }
+        if succeeded {
+            // A thread that is awake with an older epoch has only just woken, and names nothing.
+            let holders = horizon(call, newest).holders;
+            for retired in schedule.overflow.take() {
+                // SAFETY: all threads have acknowledged a later epoch, or were put to sleep in it.
+                unsafe { free(call, retired, &holders) };
+                limbo.freed_by_owner.add(retired.weight.into());
+                call.writer.overflow_len.add(u64::MAX);
+            }
+            for (limbo, end) in others
+                .iter()
+                .map(|other| (other.0, other.2))
+                .chain([(limbo, end)])
+            {
+                // SAFETY: as above.
+                unsafe { free_limbo(call, limbo, end, &holders, false) };
+            }
+        }
+    }
+    for (limbo, revoked, _) in others {
+        limbo.settle_credit(&reclaimer.allowance, revoked);
+    }
+    if takeover != Takeover::Nobody && reclaimer.depot.is_sparse() {
+        reclaimer
+            .threads
+            .all()
+            .for_each(|other| take_magazines(reclaimer, other));
+    }
+    succeeded
+}
+
+/// Gives the magazines of an idle thread back to the depot.
+fn take_magazines(reclaimer: &Reclaimer, other: &Local) {
+    let state = other.epoch.state();
+    let magazines = other
+        .writer
+        .get()
+        .map(|writer| writer.magazines.load(Relaxed));
+    if let Some(magazines) = magazines.filter(|magazines| !magazines.is_null())
+        && state.is_idle()
+        && !state.magazines_are_taken()
+        && other.epoch.cas(state, state.with_magazines_taken()).is_ok()
+    {
+        // SAFETY: the thread is in no call, and learns of this before it enters another.
+        unsafe { Box::from_raw(magazines).empty_into(&reclaimer.depot) };
+    }
+}
+
+/// # Safety
+/// As for [`collect`].
+unsafe fn free_deferred(call: &Call<'_>) {
+    let reclaimer = call.visit.reclaimer;
+    if reclaimer.deferred.len() > 0 {
+        let oldest_call = |newest| {
+            reclaimer.epoch.begin(newest);
+            horizon(call, newest).oldest_call
+        };
+        // SAFETY: the horizon covers all other calls, and the caller's promise this one.
+        unsafe { reclaimer.deferred.free(oldest_call) };
+    }
+}
+
+/// Frees the nodes that were left with the threads of `locals`, or hands them on.
+fn free_handoffs<'m>(call: &Call<'m>, locals: impl Iterator<Item = &'m Local>) {
+    let nodes: Vec<_> = locals
+        .flat_map(due_handoffs)
+        .flat_map(|handoffs| handoffs.take_all())
+        .collect();
+    if !nodes.is_empty() {
+        let holders = horizon(call, 0).holders;
+        // SAFETY: no search could reach them when they were first handed off.
+        unsafe { free_handed_off(call, nodes, &holders) };
+    }
+}
+
+/// Frees all that no thread is using, whichever thread retired it, and every unused slab.
+///
+/// # Safety
+/// As for [`collect`].
+pub(crate) unsafe fn collect_all(call: &Call<'_>) {
+    /// Destructors that remove further entries are followed this far.
+    const ROUNDS: usize = 8;
+    let (
+        reclaimer,
+        Writer {
+            limbo, schedule, ..
+        },
+    ) = (call.visit.reclaimer, call.writer);
+    if schedule.is_freeing.replace(true) {
+        return;
+    }
+    for _ in 0..ROUNDS {
+        let retired = limbo.retired_weight.get();
+        force(
+            call,
+            Takeover::Everybody,
+            limbo.weight() > 0 || reclaimer.deferred.len() > 0,
+        );
+        free_handoffs(call, reclaimer.threads.all());
+        if limbo.retired_weight.get() == retired {
+            break;
+        }
+    }
+    if reclaimer.depot.is_sparse() {
+        // SAFETY: the magazines are filled from this depot.
+        unsafe { call.magazines().empty_into(&reclaimer.depot) };
+    }
+    reclaimer.depot.sweep_all();
+    schedule.is_freeing.set(false);
+    call.writer.request_pass();
+    // SAFETY: the caller's promise.
+    unsafe { collect(call) };
+}
+
+/// For a thread whose visit began in an older `epoch`: it acknowledges the new one, and frees what
+/// was left with it, or what it has retired on a credit that was revoked.
+#[cold]
+#[inline(never)]
+pub(super) fn catch_up(reclaimer: &Reclaimer, local: &Local, mut epoch: u64) {
+    while !reclaimer.epoch.is_current(epoch) {
+        reclaimer.acknowledge(local);
+        let writer = local.writer.get();
+        let is_over = writer.is_some_and(|writer| writer.limbo.weight() > writer.limbo.credit());
+        // A call that a destructor makes leaves this to the call that is freeing.
+        let is_freeing = writer.is_some_and(|writer| writer.schedule.is_freeing.get());
+        if is_freeing || (!is_over && due_handoffs(local).next().is_none()) {
+            return;
+        }
+        let call = Call::enter(reclaimer, local);
+        let retired = call.writer.limbo.retired_weight.get();
+        call.writer.schedule.is_freeing.set(true);
+        free_handoffs(&call, [local].into_iter());
+        call.writer.schedule.is_freeing.set(false);
+        // SAFETY: the call is new, and has no references.
+        unsafe { collect(&call) };
+        call.leave();
+        // Only the calls that destructors have made can leave more to do.
+        if call.writer.limbo.retired_weight.get() == retired {
+            reclaimer.acknowledge(local);
+            return;
+        }
+        epoch = call.visit.epoch;
     }
 }

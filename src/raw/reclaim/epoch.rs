@@ -1,190 +1,174 @@
-//! Decides when retired nodes can be freed, at no locked instruction for readers.
+//! The epoch, which tells a thread that retired nodes may be about to be freed.
 //!
-//! Each batch of retired nodes gets a serial number, and the `current` epoch is raised to the
-//! newest serial from time to time. A thread that enters a guard notes the epoch it has `seen`.
-//! A batch can be freed when, for every other thread, one of these holds:
+//! A batch of retired nodes is tagged with an epoch that has not yet begun. Once it has, a search
+//! that began earlier fails its next check and starts again, so it can set no new hazard pointer
+//! to those nodes. The pointers that a thread did set are visible once one of these holds:
 //!
-//! - It has seen the batch's serial. It then acquired the unlinking of those nodes, and released
-//!   all its earlier guards. Busy threads soon have, so among them no barrier is ever needed.
-//! - It is *asleep*: it was outside any guard, with an old epoch, after a barrier across all
-//!   threads. Its next guard is then sure to notice the newer epoch and take the slow way in,
-//!   which has a fence. So an idle thread costs one barrier, once.
+//! - It has *acknowledged* that epoch. Busy threads soon do, so among them no barrier is needed.
+//! - It is *asleep*: a barrier across all threads has run since its own epoch ended. It can pass
+//!   no check until it acknowledges, so an idle or stopped thread costs one barrier, once.
 
-use crate::raw::reclaim::barrier::Barrier;
-use crate::sync::{AcqRel, Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, fence};
+use super::barrier::Barrier;
+use crate::sync::{Acquire, AtomicU64, Relaxed, Release, SeqCst, fence};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
 
-/// One thread's standing. Only `asleep_at` is written by others.
-pub(in crate::raw) struct LocalEpoch {
-    /// How many guards the thread has open.
-    depth: AtomicUsize,
-    /// The epoch at which the thread may enter the fast way.
+/// Epochs are multiples of this, which leaves room for flags.
+const STEP: u64 = 16;
+/// Added to a thread's own copy of the epoch where there is no barrier across threads. The copy
+/// then fails the quick check, and the slow one has a fence.
+const FENCED: u64 = 1;
+
+/// The epoch that a thread has acknowledged, and what it held at the time, or when put to sleep.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct State(u64);
+
+impl State {
+    const ASLEEP: u64 = 1;
+    const IN_CALL: u64 = 2;
+    const LENDS: u64 = 4;
+    const MAGAZINES_TAKEN: u64 = 8;
+
+    pub(super) fn awake(epoch: u64, in_call: bool, lends: bool) -> Self {
+        Self(epoch | (u64::from(in_call) * Self::IN_CALL) | (u64::from(lends) * Self::LENDS))
+    }
+
+    pub(super) fn asleep(self, in_call: bool, lends: bool) -> Self {
+        Self(Self::awake(self.epoch(), in_call, lends).0 | Self::ASLEEP)
+    }
+
+    pub(super) fn with_magazines_taken(self) -> Self {
+        Self(self.0 | Self::MAGAZINES_TAKEN)
+    }
+
+    pub(super) fn epoch(self) -> u64 {
+        self.0 / STEP * STEP
+    }
+
+    pub(super) fn is_asleep(self) -> bool {
+        self.0 & Self::ASLEEP != 0
+    }
+
+    pub(super) fn is_in_call(self) -> bool {
+        self.0 & Self::IN_CALL != 0
+    }
+
+    /// Whether the thread may still name nodes that were retired before this state began.
+    pub(super) fn holds_nodes(self) -> bool {
+        self.0 & (Self::IN_CALL | Self::LENDS) != 0
+    }
+
+    /// Whether threads that free can pass this one over.
+    pub(super) fn is_idle(self) -> bool {
+        self.is_asleep() && !self.holds_nodes()
+    }
+
+    pub(super) fn magazines_are_taken(self) -> bool {
+        self.0 & Self::MAGAZINES_TAKEN != 0
+    }
+}
+
+/// One thread's place in the epochs.
+pub(crate) struct LocalEpoch {
+    /// What the thread checks the epoch against.
     expected: Cell<u64>,
-    seen: AtomicU64,
-    /// The thread is asleep while this equals `seen`, which never takes a value twice.
-    asleep_at: AtomicU64,
+    /// `SeqCst` changes, which release the thread's hazard pointers to the `Acquire` in `state`.
+    state: AtomicU64,
+    /// The last epoch that it acknowledged outside any call. `Release`, for `quiescent_at`.
+    quiescent_at: AtomicU64,
 }
 
 impl LocalEpoch {
-    /// Asleep, as epochs start at 1.
-    pub(in crate::raw) fn new() -> Self {
+    /// Idle, with an epoch that is never current.
+    pub(super) fn new() -> Self {
         Self {
-            depth: AtomicUsize::new(0),
             expected: Cell::new(0),
-            seen: AtomicU64::new(0),
-            asleep_at: AtomicU64::new(0),
+            state: AtomicU64::new(State::ASLEEP),
+            quiescent_at: AtomicU64::new(0),
         }
     }
 
-    /// For the owner. `Relaxed`: it reads its own word.
-    #[inline]
-    pub(in crate::raw) fn depth(&self) -> usize {
-        self.depth.load(Relaxed)
+    /// For the thread itself: what to pass to [`Epoch::is_current`].
+    #[inline(always)]
+    pub(crate) fn expected(&self) -> u64 {
+        self.expected.get()
     }
 
-    /// `Release` pairs with the `Acquire` in `put_to_sleep`.
-    #[inline]
-    pub(in crate::raw) fn leave(&self) {
-        self.depth.store(self.depth() - 1, Release);
+    pub(super) fn state(&self) -> State {
+        State(self.state.load(Acquire))
     }
 
-    /// `Acquire` pairs with the `Release` stores in `catch_up` and `put_to_sleep`.
-    fn seen_unless_asleep(&self) -> Option<u64> {
-        let seen = self.seen.load(Acquire);
-        (self.asleep_at.load(Acquire) != seen).then_some(seen)
+    pub(super) fn quiescent_at(&self) -> u64 {
+        self.quiescent_at.load(Acquire)
     }
 
-    /// A hint when asked by another thread.
-    pub(in crate::raw) fn is_in_guard(&self) -> bool {
-        self.depth() != 0
-    }
-
-    pub(in crate::raw) fn is_asleep(&self) -> bool {
-        self.seen_unless_asleep().is_none()
+    pub(super) fn cas(&self, old: State, new: State) -> Result<(), State> {
+        let changed = self.state.compare_exchange(old.0, new.0, SeqCst, Acquire);
+        changed.map(drop).map_err(State)
     }
 }
 
-pub(in crate::raw) struct Epochs {
+pub(crate) struct Epoch {
+    /// `SeqCst` like the links, so a thread that reads a batch's epoch sees its nodes unlinked.
     current: CachePadded<AtomicU64>,
-    newest_serial: CachePadded<AtomicU64>,
-    barrier: Barrier,
+    pub(super) barrier: Barrier,
 }
 
-impl Epochs {
-    pub(in crate::raw) fn new() -> Self {
+impl Epoch {
+    pub(super) fn new(barrier: Barrier) -> Self {
         Self {
-            current: CachePadded::new(AtomicU64::new(1)),
-            newest_serial: CachePadded::new(AtomicU64::new(1)),
-            barrier: Barrier::detect(),
+            current: CachePadded::new(AtomicU64::new(STEP)),
+            barrier,
         }
     }
 
+    /// [`Self::is_current`] with no call. It is always false where readers need a fence.
     #[inline(always)]
-    pub(in crate::raw) fn enter(&self, presence: &LocalEpoch) {
-        if !self.step_in(presence) {
-            self.catch_up(presence);
-        }
-    }
-
-    /// Enters only if that can be done the fast way.
-    #[inline(always)]
-    pub(in crate::raw) fn try_enter(&self, presence: &LocalEpoch) -> bool {
-        let entered = self.step_in(presence);
-        if !entered {
-            std::hint::cold_path();
-            presence.leave();
-        }
-        entered
-    }
-
-    /// Returns whether the thread is up to date.
-    #[inline(always)]
-    fn step_in(&self, presence: &LocalEpoch) -> bool {
-        // `Relaxed` and the compiler fence pair with the barrier in `put_to_sleep`: either that
-        // thread sees this store, or the load below sees the epoch it raised.
-        presence.depth.store(presence.depth() + 1, Relaxed);
+    pub(crate) fn is_surely_current(&self, expected: u64) -> bool {
+        // The compiler fence pairs with the barrier in `Threads::put_to_sleep`: either that thread
+        // sees what this one has stored, or the `Relaxed` load sees the epoch that it began.
         Barrier::reader_side();
-        self.current.load(Relaxed) == presence.expected.get()
+        self.current.load(Relaxed) == expected
+    }
+
+    /// Whether the hazard pointers that this thread has set since it read `expected` are valid.
+    #[inline(always)]
+    pub(crate) fn is_current(&self, expected: u64) -> bool {
+        self.is_surely_current(expected) || self.is_current_after_fence(expected)
     }
 
     #[cold]
-    fn catch_up(&self, presence: &LocalEpoch) {
-        // An outer guard may still hold nodes of the older epoch.
-        if presence.depth() > 1 {
-            return;
-        }
-        if self.barrier == Barrier::Symmetric {
-            // Stands in for the compiler fence in `enter`; `expected` stays 0 to come here always.
+    #[inline(never)]
+    fn is_current_after_fence(&self, expected: u64) -> bool {
+        expected & FENCED != 0 && {
+            // Pairs with the fence that stands in for the barrier.
             fence(SeqCst);
-        }
-        // `Acquire` pairs with `advance`.
-        let current = self.current.load(Acquire);
-        if current != presence.seen.load(Relaxed) {
-            presence.seen.store(current, Release);
-            // Pairs with the fence in `horizon`: either that thread sees us awake, or we see
-            // that its nodes are unlinked.
-            fence(SeqCst);
-        }
-        if self.barrier == Barrier::Asymmetric {
-            presence.expected.set(current);
+            self.current.load(Relaxed) == expected - FENCED
         }
     }
 
-    /// Numbers a batch whose nodes are all unlinked. `AcqRel` passes that on to `advance`.
-    pub(in crate::raw) fn next_serial(&self) -> u64 {
-        self.newest_serial.fetch_add(1, AcqRel) + 1
+    pub(super) fn current(&self) -> u64 {
+        self.current.load(SeqCst)
     }
 
-    pub(in crate::raw) fn newest_serial(&self) -> u64 {
-        self.newest_serial.load(Acquire)
+    /// The tag for nodes that were unlinked before this call.
+    pub(super) fn next(&self) -> u64 {
+        self.current() + STEP
     }
 
-    /// Makes sure that the epoch has reached `serial`.
-    pub(in crate::raw) fn advance(&self, serial: u64) {
-        if self.current.load(Acquire) < serial {
-            let newest = self.newest_serial();
-            // Not `fetch_max`, here and below: ThreadSanitizer does not see its ordering.
-            _ = (self.current).fetch_update(AcqRel, Relaxed, |epoch| Some(epoch.max(newest)));
+    /// Makes sure that `epoch`, a result of [`Self::next`], has begun.
+    pub(super) fn begin(&self, epoch: u64) {
+        if self.current() < epoch {
+            _ = (self.current).compare_exchange(epoch - STEP, epoch, SeqCst, SeqCst);
         }
     }
 
-    /// Of the batches that the caller holds now, those up to the returned serial can be freed.
-    /// `threads` leaves out the caller if it has no guard open.
-    pub(in crate::raw) fn horizon<'a, I>(&self, threads: impl FnOnce() -> I) -> u64
-    where
-        I: Iterator<Item = &'a LocalEpoch>,
-    {
-        // Pairs with the fence in `catch_up`, which a new thread passes too.
-        fence(SeqCst);
-        threads()
-            .filter_map(LocalEpoch::seen_unless_asleep)
-            .min()
-            .unwrap_or(u64::MAX)
-    }
-
-    /// Stops idle threads from holding back `serial`, which the epoch has reached.
-    pub(in crate::raw) fn put_to_sleep<'a>(
-        &self,
-        serial: u64,
-        threads: impl Iterator<Item = &'a LocalEpoch>,
-    ) {
-        let mut idle = Vec::new();
-        for presence in threads {
-            match presence.seen_unless_asleep() {
-                // A thread inside a guard holds the batch back anyway, so spare the barrier.
-                Some(seen) if seen < serial && presence.is_in_guard() => return,
-                Some(seen) if seen < serial => idle.push((presence, seen)),
-                _ => {}
-            }
+    /// Lets the thread of `local` pass checks, now that it has published `state`.
+    pub(super) fn adopt(&self, local: &LocalEpoch, state: State) {
+        if !state.is_in_call() {
+            local.quiescent_at.store(state.epoch(), Release);
         }
-        if idle.is_empty() || !self.barrier.across_threads() {
-            return;
-        }
-        for (presence, seen) in idle {
-            if presence.depth.load(Acquire) == 0 {
-                _ = (presence.asleep_at).fetch_update(Release, Relaxed, |at| Some(at.max(seen)));
-            }
-        }
+        let fenced = u64::from(self.barrier == Barrier::Symmetric) * FENCED;
+        local.expected.set(state.epoch() + fenced);
     }
 }

@@ -1,119 +1,148 @@
-//! One thread's retired nodes, kept where any thread can take them.
-//!
-//! A thread retires nodes into a ring. A full ring is *sealed* into a numbered batch, which waits
-//! in the thread's queue until the epoch lets it go. It is then *ripe*. Ripe nodes that have
-//! destructors pass through a second ring, to be dropped a few at a time.
+//! One thread's retired nodes, in a ring from which any thread may claim the oldest.
 
-use crate::raw::MapTypes;
-use crate::raw::reclaim::retired::Retired;
-use crate::raw::reclaim::ring::Ring;
-use crate::raw::table::node::Node;
-use crate::raw::util::canary::Canary;
-use crate::sync::{AcqRel, AtomicPtr, LocalCounter, Release};
-use std::cell::Cell;
-use std::collections::VecDeque;
-use std::ptr::{self, NonNull};
+use super::allowance::Allowance;
+use super::retired::Retired;
+use crate::raw::table::node::Header;
+use crate::raw::util::zeroed_slice;
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU32, AtomicU64, Gauge, LocalCounter};
+use crate::sync::{Relaxed, Release, SeqCst};
 
-pub(in crate::raw) struct Batch<T: MapTypes> {
-    pub(in crate::raw) serial: u64,
-    pub(in crate::raw) weight: u64,
-    pub(in crate::raw) nodes: Vec<Retired<T>>,
-    /// Stands for the whole queue, whose memory loom cannot watch as it changes hands.
-    pub(in crate::raw) canary: Canary,
+pub(crate) struct Limbo {
+    /// `Relaxed`: `tail` publishes a slot, and a claim shows that it was not reused.
+    nodes: Box<[AtomicPtr<Header>]>,
+    weights: Box<[AtomicU32]>,
+    /// Advanced by the owner with `Release`, for the `Acquire` in `published`.
+    tail: AtomicU64,
+    /// Advanced with `AcqRel`, for the `Acquire` in `head` before a slot is reused.
+    head: AtomicU64,
+    pub(super) retired_weight: LocalCounter,
+    /// A node counts as freed only when its destructors have returned.
+    pub(super) freed_by_owner: LocalCounter,
+    pub(super) freed_by_others: Gauge,
+    /// The thread's part of the allowance. `SeqCst` orders taking it away with the epoch.
+    credit: AtomicU64,
 }
 
-pub(in crate::raw) type Batches<T> = Box<VecDeque<Batch<T>>>;
-
-/// Keeps `queue` in order of serial. The longer queue is not copied: while a reader holds
-/// everything back, threads pass one long queue around.
-pub(in crate::raw) fn merge<T: MapTypes>(queue: &mut Batches<T>, mut other: Batches<T>) {
-    if let Some(newest) = other.back() {
-        newest.canary.touch();
-    }
-    if other.len() > queue.len() {
-        std::mem::swap(queue, &mut other);
-    }
-    let Some(first) = other.front().map(|batch| batch.serial) else {
-        return;
-    };
-    let mut overlap =
-        Vec::from(queue.split_off(queue.partition_point(|batch| batch.serial < first)));
-    overlap.extend(*other);
-    overlap.sort_by_key(|batch| batch.serial);
-    queue.extend(overlap);
-}
-
-/// One thread's retired nodes.
-pub(in crate::raw) struct Bin<T: MapTypes> {
-    pub(in crate::raw) unsealed: Ring<T>,
-    pub(in crate::raw) ripe: Ring<T>,
-    /// Whoever swaps the queue out owns it; only the owner puts one back. `AcqRel` and `Release`.
-    pub(in crate::raw) sealed: AtomicPtr<VecDeque<Batch<T>>>,
-    /// What the nodes retired so far weigh beyond 1 each.
-    pub(in crate::raw) extra_weight: LocalCounter,
-    /// The rest is the owner's alone. `unsealed` is full after this many pushes, unless it was taken.
-    pub(in crate::raw) full_at: Cell<u64>,
-    pub(in crate::raw) weight_at_seal: Cell<u64>,
-    /// Batches sealed since the owner last tried to free any.
-    pub(in crate::raw) newly_sealed: Cell<usize>,
-    pub(in crate::raw) spare: Cell<Vec<Retired<T>>>,
-    pub(in crate::raw) due: Cell<bool>,
-    /// Enough has been retired since ripe nodes were last dropped.
-    pub(in crate::raw) owes_drops: Cell<bool>,
-    pub(in crate::raw) freeing: Cell<bool>,
-}
-
-impl<T: MapTypes> Bin<T> {
-    pub(in crate::raw) fn new(batch: usize) -> Self {
+impl Limbo {
+    pub(super) fn new(capacity: usize) -> Self {
+        assert!(capacity.is_power_of_two());
         Self {
-            unsealed: Ring::new(batch),
-            ripe: Ring::new(if Node::<T>::RUNS_DESTRUCTORS {
-                2 * batch
-            } else {
-                1
-            }),
-            sealed: AtomicPtr::default(),
-            extra_weight: LocalCounter::default(),
-            full_at: Cell::new(batch as u64),
-            weight_at_seal: Cell::new(0),
-            newly_sealed: Cell::new(0),
-            spare: Cell::default(),
-            due: Cell::new(false),
-            owes_drops: Cell::new(false),
-            freeing: Cell::new(false),
+            nodes: zeroed_slice(capacity),
+            weights: zeroed_slice(capacity),
+            tail: AtomicU64::new(0),
+            head: AtomicU64::new(0),
+            retired_weight: LocalCounter::default(),
+            freed_by_owner: LocalCounter::default(),
+            freed_by_others: Gauge::default(),
+            credit: AtomicU64::new(0),
         }
-    }
-
-    pub(in crate::raw) fn retired_weight(&self) -> u64 {
-        self.unsealed.pushed().wrapping_add(self.extra_weight.get())
-    }
-
-    pub(in crate::raw) fn take_sealed(&self) -> Option<Batches<T>> {
-        let queue = NonNull::new(self.sealed.swap(ptr::null_mut(), AcqRel))?;
-        // SAFETY: boxed by `put_sealed`, and the swap gave it to us alone.
-        Some(unsafe { Box::from_raw(queue.as_ptr()) })
-    }
-
-    pub(in crate::raw) fn put_sealed(&self, mut queue: Batches<T>) {
-        if let Some(newest) = queue.back_mut() {
-            newest.canary = Canary::new();
-        }
-        self.sealed.store(Box::into_raw(queue), Release);
-    }
-
-    pub(in crate::raw) fn take_all(&self) -> impl Iterator<Item = Retired<T>> {
-        let (mut unsealed, mut ripe) = (Vec::new(), Vec::new());
-        self.unsealed.take_all(&mut unsealed);
-        self.ripe.take_all(&mut ripe);
-        let batches = self.take_sealed().into_iter().flat_map(|queue| *queue);
-        batches
-            .flat_map(|batch| batch.nodes)
-            .chain(unsealed)
-            .chain(ripe)
     }
 
     #[inline]
-    pub(in crate::raw) fn is_due(&self) -> bool {
-        self.due.get()
+    pub(super) fn capacity(&self) -> u64 {
+        self.nodes.len() as u64
+    }
+
+    /// How many nodes were ever pushed. For the owner, so `Relaxed`.
+    #[inline(always)]
+    pub(super) fn tail(&self) -> u64 {
+        self.tail.load(Relaxed)
+    }
+
+    /// The same for other threads.
+    pub(super) fn published(&self) -> u64 {
+        self.tail.load(Acquire)
+    }
+
+    /// How many were ever claimed.
+    #[inline]
+    pub(super) fn head(&self) -> u64 {
+        self.head.load(Acquire)
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        let head = self.head();
+        self.published().saturating_sub(head)
+    }
+
+    /// The weight that this thread has retired and nobody has finished freeing.
+    #[inline]
+    pub(super) fn weight(&self) -> u64 {
+        let freed = self.freed_by_owner.get() + self.freed_by_others.load(Relaxed);
+        self.retired_weight.get().saturating_sub(freed)
+    }
+
+    #[inline(always)]
+    fn slot(&self, position: u64) -> (&AtomicPtr<Header>, &AtomicU32) {
+        let index = position as usize & (self.nodes.len() - 1);
+        // SAFETY: both arrays have the same length, a power of two.
+        unsafe {
+            (
+                self.nodes.get_unchecked(index),
+                self.weights.get_unchecked(index),
+            )
+        }
+    }
+
+    /// # Safety
+    /// The caller is the owner, has read `tail`, and has seen that the ring has room.
+    #[inline(always)]
+    pub(super) unsafe fn push(&self, tail: u64, retired: Retired) {
+        let (node, weight) = self.slot(tail);
+        node.store(retired.tagged, Relaxed);
+        weight.store(retired.weight, Relaxed);
+        self.tail.store(tail + 1, Release);
+    }
+
+    /// Claims the oldest nodes before `end`, a value of the tail, as far as they fit in `buffer`.
+    #[inline(always)]
+    pub(super) fn claim<'b>(&self, end: u64, buffer: &'b mut [Retired]) -> &'b [Retired] {
+        let mut head = self.head();
+        while head < end {
+            let count = buffer.len().min((end - head) as usize);
+            for (retired, position) in buffer[..count].iter_mut().zip(head..) {
+                let (node, weight) = self.slot(position);
+                (retired.tagged, retired.weight) = (node.load(Relaxed), weight.load(Relaxed));
+            }
+            match (self.head).compare_exchange(head, head + count as u64, AcqRel, Acquire) {
+                Ok(_) => return &buffer[..count],
+                Err(changed) => head = changed,
+            }
+        }
+        &[]
+    }
+
+    pub(super) fn credit(&self) -> u64 {
+        self.credit.load(SeqCst)
+    }
+
+    /// For the owner: moves its credit toward `wanted`, but not under what waits. Returns it.
+    pub(super) fn adjust_credit(&self, allowance: &Allowance, wanted: u64) -> u64 {
+        let credit = self.credit();
+        if credit < wanted {
+            return match allowance.grant(wanted - credit) {
+                0 => credit,
+                more => self.credit.fetch_add(more, SeqCst) + more,
+            };
+        }
+        let kept = wanted.max(self.weight());
+        if kept < credit && (self.credit.compare_exchange(credit, kept, SeqCst, SeqCst)).is_ok() {
+            allowance.take_back(credit - kept);
+        }
+        self.credit()
+    }
+
+    /// Takes the owner's credit away. The owner notices when it acknowledges the next epoch.
+    pub(super) fn revoke_credit(&self) -> u64 {
+        self.credit.swap(0, SeqCst)
+    }
+
+    /// Gives a `revoked` credit back to the allowance, except for what still waits here.
+    pub(super) fn settle_credit(&self, allowance: &Allowance, revoked: u64) {
+        let kept = revoked.min(self.weight());
+        if kept > 0 {
+            self.credit.fetch_add(kept, SeqCst);
+        }
+        allowance.take_back(revoked - kept);
     }
 }

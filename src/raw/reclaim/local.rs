@@ -1,160 +1,165 @@
-//! Each thread's own record in a map, found by its thread id.
+//! One thread's record in one map. It passes to another thread only with the thread's id.
 
-use crate::raw::MapTypes;
-use crate::raw::alloc::depot::Depot;
-use crate::raw::alloc::pool::Pool;
-use crate::raw::reclaim::epoch::LocalEpoch;
-use crate::raw::reclaim::limbo::Bin;
-use crate::raw::reclaim::retired::Retired;
-use crate::raw::reclaim::thread_id::ThreadId;
-use crate::raw::table::node::Node;
-use crate::raw::util::memory::{free_array, install_array};
-use crate::sync::{Acquire, AtomicPtr, CHECKING, Hint, Relaxed, SeqCst};
+use super::epoch::LocalEpoch;
+use super::handoff::Handoffs;
+use super::hazard::Hazards;
+use super::lent::Lent;
+use super::limbo::Limbo;
+use super::retired::Retired;
+use crate::raw::alloc::Magazines;
+use crate::raw::table::node::Header;
+use crate::raw::util::OnceBox;
+use crate::sync::{Acquire, AtomicPtr, AtomicUsize, LocalCounter};
+use crate::types::RemovalCause;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
-/// The first threads' seats are found in one step. Page `n` holds the next `DIRECT << n`.
-const DIRECT: usize = if CHECKING { 4 } else { 128 };
-const PAGES: usize = 20;
-
-/// The page and offset of a thread that is not among the first.
-fn paged(id: ThreadId) -> (usize, usize) {
-    let page = (id.number() / DIRECT).ilog2() as usize;
-    (page, id.number() - (DIRECT << page))
-}
-
-type Removal<T> = (NonNull<Node<T>>, <T as MapTypes>::Cause);
-
-/// Other threads touch only `presence`, `has_long_queue`, `shared`, `bin`'s atomics and `older`.
-/// Aligned so that no two seats share a cache line.
+/// All that a thread needs to read. Aligned so that no two records share a cache line.
 #[repr(C, align(128))]
-pub(in crate::raw) struct Seat<T: MapTypes> {
-    pub(in crate::raw) presence: LocalEpoch,
-    /// Set when the bin falls due or a node is set aside for the listener.
-    pub(in crate::raw) has_chores: Cell<bool>,
-    /// Kept beside `presence`, which threads that free read anyway.
-    pub(in crate::raw) has_long_queue: Hint,
-    pub(in crate::raw) shared: T::Shared,
-    pub(in crate::raw) private: T::Private,
-    pub(in crate::raw) pool: Pool<T>,
-    pub(in crate::raw) bin: Bin<T>,
-    /// Unlinked nodes that the listener has yet to see.
-    pub(in crate::raw) unannounced: RefCell<VecDeque<Removal<T>>>,
-    /// Set while the listener runs, so that calls it makes leave their nodes to the running loop.
-    pub(in crate::raw) announcing: Cell<bool>,
-    older: *mut Self,
+pub(crate) struct Local {
+    pub(crate) hazards: Hazards,
+    pub(crate) epoch: LocalEpoch,
+    /// How many writes it is inside. Lowered with `Release`, for the `Acquire` in `is_in_call`.
+    pub(super) calls: AtomicUsize,
+    pub(crate) hits: LocalCounter,
+    pub(crate) misses: LocalCounter,
+    pub(super) handoffs: Handoffs,
+    pub(crate) lent: OnceBox<Lent>,
+    pub(crate) writer: OnceBox<Writer>,
+    pub(super) id: usize,
 }
 
-pub(in crate::raw) struct Seats<T: MapTypes> {
-    direct: [AtomicPtr<Seat<T>>; DIRECT],
-    pages: [AtomicPtr<AtomicPtr<Seat<T>>>; PAGES],
-    /// All seats, as a list that only grows. `SeqCst` pairs with the fence in `Epochs::horizon`.
-    newest: AtomicPtr<Seat<T>>,
-    pub(in crate::raw) depot: Arc<Depot<T>>,
-}
-
-impl<T: MapTypes> Seats<T> {
-    pub(in crate::raw) fn new() -> Self {
+impl Local {
+    pub(super) fn new(id: usize) -> Self {
         Self {
-            direct: std::array::from_fn(|_| AtomicPtr::default()),
-            pages: std::array::from_fn(|_| AtomicPtr::default()),
-            newest: AtomicPtr::default(),
-            depot: Arc::new(Depot::new()),
+            hazards: Hazards::default(),
+            epoch: LocalEpoch::new(),
+            calls: AtomicUsize::new(0),
+            hits: LocalCounter::default(),
+            misses: LocalCounter::default(),
+            handoffs: Handoffs::default(),
+            lent: OnceBox::default(),
+            writer: OnceBox::default(),
+            id,
         }
     }
 
     #[inline(always)]
-    pub(in crate::raw) fn get(&self, id: ThreadId) -> Option<&Seat<T>> {
-        let slot = match self.direct.get(id.number()) {
-            Some(slot) => slot,
-            None => self.paged_slot(id)?,
-        };
-        // SAFETY: seats live as long as `self`. `Relaxed`: only holders of this id use the slot.
-        unsafe { slot.load(Relaxed).as_ref() }
+    pub(crate) fn count_read(&self, is_hit: bool) {
+        (if is_hit { &self.hits } else { &self.misses }).add(1);
     }
 
-    /// [`Self::get`] for the first threads only.
-    #[inline(always)]
-    pub(in crate::raw) fn get_direct(&self, id: ThreadId) -> Option<&Seat<T>> {
-        // SAFETY: as in `get`.
-        unsafe { self.direct.get(id.number())?.load(Relaxed).as_ref() }
+    /// A read marks itself only by its hazard pointers.
+    pub(crate) fn is_in_call(&self) -> bool {
+        self.calls.load(Acquire) != 0 || self.hazards.any_in_use()
     }
 
-    #[cold]
-    fn paged_slot(&self, id: ThreadId) -> Option<&AtomicPtr<Seat<T>>> {
-        let (page, offset) = paged(id);
-        // `Acquire` pairs with `install_array`.
-        let page = NonNull::new(self.pages.get(page)?.load(Acquire))?;
-        // SAFETY: the offset is within the page, which lives as long as `self`.
-        Some(unsafe { page.add(offset).as_ref() })
+    pub(super) fn views(&self) -> impl Iterator<Item = &Lent> {
+        self.lent.get().into_iter().flat_map(Lent::chain)
     }
 
-    /// Makes the seat for `id`, which the calling thread holds.
-    #[cold]
-    pub(in crate::raw) fn add(&self, id: ThreadId, batch: usize) -> &Seat<T> {
-        let seat = Box::into_raw(Box::new(Seat {
-            presence: LocalEpoch::new(),
-            has_chores: Cell::new(false),
-            has_long_queue: Hint::default(),
-            shared: T::Shared::default(),
-            private: T::Private::default(),
-            pool: Pool::new(&self.depot, 2 * batch),
-            bin: Bin::new(batch),
-            unannounced: RefCell::default(),
-            announcing: Cell::new(false),
-            older: std::ptr::null_mut(),
-        }));
-        let mut newest = self.newest.load(SeqCst);
-        loop {
-            // SAFETY: the seat is not shared until the swap succeeds.
-            unsafe { (*seat).older = newest };
-            match self.newest.compare_exchange(newest, seat, SeqCst, SeqCst) {
-                Ok(_) => break,
-                Err(changed) => newest = changed,
-            }
-        }
-        let slot = self.direct.get(id.number()).unwrap_or_else(|| {
-            let (page, offset) = paged(id);
-            // SAFETY: as in `paged_slot`.
-            unsafe { &*install_array(&self.pages[page], DIRECT << page).add(offset) }
-        });
-        slot.store(seat, Relaxed);
-        // SAFETY: seats live as long as `self`.
-        unsafe { &*seat }
-    }
-
-    pub(in crate::raw) fn iter(&self) -> impl Iterator<Item = &Seat<T>> {
-        // SAFETY: seats live as long as `self`, and `older` is fixed before one is shared.
-        let follow = |seat: *mut Seat<T>| unsafe { seat.as_ref() };
-        std::iter::successors(follow(self.newest.load(SeqCst)), move |seat| {
-            follow(seat.older)
-        })
+    pub(crate) fn lends(&self) -> bool {
+        self.views().any(|lent| !lent.is_empty())
     }
 }
 
-impl<T: MapTypes> Drop for Seats<T> {
+/// The state that a map's user keeps for each writing thread, with its type erased.
+pub(crate) struct ThreadData {
+    pub(crate) pointer: NonNull<()>,
+    drop: unsafe fn(NonNull<()>),
+}
+
+impl ThreadData {
+    pub(crate) fn new<T: Default>() -> Self {
+        Self {
+            pointer: NonNull::from(Box::leak(Box::<T>::default())).cast(),
+            // SAFETY: called once, with the pointer above.
+            drop: |pointer| drop(unsafe { Box::from_raw(pointer.cast::<T>().as_ptr()) }),
+        }
+    }
+}
+
+impl Drop for ThreadData {
     fn drop(&mut self) {
-        // `Relaxed` throughout: nothing is shared any more.
-        let mut next = self.newest.load(Relaxed);
-        while !next.is_null() {
-            // SAFETY: boxed by `add`, and in the list once.
-            let seat = unsafe { Box::from_raw(next) };
-            next = seat.older;
-            let unannounced = seat.unannounced.take().into_iter();
-            for retired in unannounced
-                // SAFETY: a node in the queue has not been retired.
-                .map(|(node, _)| unsafe { Retired::whole(node) })
-                .chain(seat.bin.take_all())
-            {
-                // SAFETY: no guard is left, and each retired node is in one place.
-                unsafe { retired.destroy(&seat.pool) };
-            }
+        // SAFETY: the function was made for this pointer.
+        unsafe { (self.drop)(self.pointer) };
+    }
+}
+
+/// The end of a batch in the limbo, and the epoch from which no search can reach its nodes.
+#[derive(Clone, Copy)]
+pub(super) struct Batch {
+    pub(super) end: u64,
+    pub(super) epoch: u64,
+}
+
+/// When a thread next has freeing to do. Positions are values of its limbo's tail.
+#[derive(Default)]
+pub(super) struct Schedule {
+    /// A retirement that reaches either of these sets `has_deferred_work`.
+    pub(super) due_position: Cell<u64>,
+    pub(super) due_weight: Cell<u64>,
+    /// The limbo has no room from here on, unless nodes have been claimed since.
+    pub(super) full_position: Cell<u64>,
+    /// The next batch ends here.
+    pub(super) batch_position: Cell<u64>,
+    /// No thread can reach the nodes before this.
+    pub(super) unreachable_position: Cell<u64>,
+    pub(super) batches: RefCell<VecDeque<Batch>>,
+    /// Retired nodes for which the limbo had no room. They stay only until the call ends.
+    pub(super) overflow: RefCell<Vec<Retired>>,
+    /// The credit that the positions above were planned for.
+    pub(super) credit: Cell<u64>,
+    /// The position at which the thread last looked after the map's memory as a whole.
+    pub(super) tidied_position: Cell<u64>,
+    /// The next pass must free everything, whatever the credit.
+    pub(super) is_urgent: Cell<bool>,
+    /// Set while destructors run. One that calls back in must not free too, or the stack would grow.
+    pub(super) is_freeing: Cell<bool>,
+}
+
+/// What a thread needs once it writes. Other threads touch only `limbo`, the counters, `magazines` and the
+/// shared part of `data`.
+#[repr(align(128))]
+pub(crate) struct Writer {
+    pub(super) limbo: Limbo,
+    pub(super) schedule: Schedule,
+    /// The length of the schedule's `overflow`, for the statistics.
+    pub(super) overflow_len: LocalCounter,
+    /// Null until needed. The thread's epoch state passes them to another thread and back, so
+    /// accesses are `Relaxed`.
+    pub(super) magazines: AtomicPtr<Magazines>,
+    pub(crate) has_deferred_work: Cell<bool>,
+    /// Unlinked nodes that the listener has yet to see.
+    pub(crate) unreported: RefCell<VecDeque<(NonNull<Header>, RemovalCause)>>,
+    /// Set while the listener runs, so that calls it makes leave their nodes to the running loop.
+    pub(crate) is_reporting: Cell<bool>,
+    pub(crate) data: ThreadData,
+    /// Nodes made less nodes freed by this thread, for the validator.
+    #[cfg(rainbarrel_check)]
+    pub(crate) live_nodes: LocalCounter,
+}
+
+impl Writer {
+    pub(super) fn new(limbo_capacity: usize, data: ThreadData) -> Self {
+        Self {
+            limbo: Limbo::new(limbo_capacity),
+            schedule: Schedule::default(),
+            overflow_len: LocalCounter::default(),
+            magazines: AtomicPtr::default(),
+            has_deferred_work: Cell::new(false),
+            unreported: RefCell::default(),
+            is_reporting: Cell::new(false),
+            data,
+            #[cfg(rainbarrel_check)]
+            live_nodes: LocalCounter::default(),
         }
-        for (index, page) in self.pages.iter().enumerate() {
-            // SAFETY: installed by `add` with this length.
-            unsafe { free_array(page.load(Relaxed), DIRECT << index) };
-        }
+    }
+
+    /// For the owner: has it close a batch and look at the other threads when its call ends.
+    pub(crate) fn request_pass(&self) {
+        self.schedule.batch_position.set(0);
+        self.has_deferred_work.set(true);
     }
 }

@@ -1,26 +1,26 @@
-//! Small numbers for threads, reused after a thread ends, that index each map's seats.
+//! Small numbers for threads, reused after a thread ends, that index each map's records of threads.
 
 use std::marker::PhantomData;
 
 /// A number that no other running thread has.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::raw) struct ThreadId(usize);
+pub(crate) struct ThreadId(usize);
 
 impl ThreadId {
-    /// Finds no seat, which sends its thread to [`ThreadIdGuard::take`].
+    /// Finds no record, which sends its thread to [`ThreadIdGuard::take`].
     const NONE: Self = Self(usize::MAX);
 
     #[inline]
-    pub(in crate::raw) fn number(self) -> usize {
+    pub(crate) fn number(self) -> usize {
         self.0
     }
 }
 
-/// Keeps the thread's id from being reused. Needed by guards that may outlive the thread's own
-/// claim: those kept in, or made by, the destructor of a thread-local.
-pub(in crate::raw) struct ThreadIdGuard(PhantomData<*mut ()>);
+/// Keeps the thread's id from being reused. Needed by calls and views that may outlive the
+/// thread's own hold on it: those kept in, or made by, the destructor of a thread-local.
+pub(crate) struct ThreadIdGuard(PhantomData<*mut ()>);
 
-pub(in crate::raw) use registry::current;
+pub(crate) use registry::current;
 
 /// A non-zero number that no other running thread has, if this one has used a map and is not ending.
 #[inline]
@@ -42,16 +42,16 @@ mod registry {
         returned: BinaryHeap<Reverse<usize>>,
     }
 
-    /// Locked when a thread first uses any cache, and when it ends. That also orders a seat's
+    /// Locked when a thread first uses any cache, and when it ends. That also orders a record's
     /// old owner before its next.
     static NUMBERS: Mutex<Numbers> = Mutex::new(Numbers {
         issued: 0,
         returned: BinaryHeap::new(),
     });
 
-    /// The lease that lasts until the thread ends.
+    /// The guard that lasts until the thread ends.
     struct ThreadExitGuard {
-        _lease: ThreadIdGuard,
+        _guard: ThreadIdGuard,
     }
 
     impl Drop for ThreadExitGuard {
@@ -63,22 +63,29 @@ mod registry {
     thread_local! {
         static CURRENT: Cell<ThreadId> = const { Cell::new(ThreadId::NONE) };
         static NUMBER: Cell<usize> = const { Cell::new(0) };
-        static LEASES: Cell<usize> = const { Cell::new(0) };
+        static GUARDS: Cell<usize> = const { Cell::new(0) };
         static THREAD_EXIT: ThreadExitGuard = {
-            let lease = count_lease();
+            let guard = count_guard();
             CURRENT.set(ThreadId(NUMBER.get()));
-            ThreadExitGuard { _lease: lease }
+            ThreadExitGuard { _guard: guard }
         };
     }
 
-    /// The calling thread's id, valid until the caller returns, or one that finds no seat.
+    /// The calling thread's id, valid until the caller returns, or one that finds no record.
     #[inline]
-    pub(in crate::raw) fn current() -> ThreadId {
+    pub(crate) fn current() -> ThreadId {
         CURRENT.get()
     }
 
-    fn count_lease() -> ThreadIdGuard {
-        if LEASES.replace(LEASES.get() + 1) == 0 {
+    /// Returns how many there were. Only `mem::forget` can overflow the count, and like `Arc`
+    /// this then aborts, since a count that wrapped would give the id to a second thread.
+    #[inline]
+    fn add_guard() -> usize {
+        GUARDS.replace((GUARDS.get().checked_add(1)).unwrap_or_else(|| std::process::abort()))
+    }
+
+    fn count_guard() -> ThreadIdGuard {
+        if add_guard() == 0 {
             let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
             let number = numbers.returned.pop().map_or(numbers.issued, |n| n.0);
             numbers.issued = numbers.issued.max(number + 1);
@@ -89,11 +96,11 @@ mod registry {
 
     impl ThreadIdGuard {
         #[inline]
-        pub(in crate::raw) fn take() -> (Self, ThreadId) {
+        pub(crate) fn take() -> (Self, ThreadId) {
             match current() {
                 ThreadId::NONE => Self::take_first(),
                 id => {
-                    LEASES.set(LEASES.get() + 1);
+                    add_guard();
                     (ThreadIdGuard(PhantomData), id)
                 }
             }
@@ -101,16 +108,16 @@ mod registry {
 
         #[cold]
         fn take_first() -> (Self, ThreadId) {
-            // This fails once the thread is ending; every guard then takes a lease of its own.
+            // This fails once the thread is ending; every call then holds the id by itself.
             let _ = THREAD_EXIT.try_with(|_| ());
-            (count_lease(), ThreadId(NUMBER.get()))
+            (count_guard(), ThreadId(NUMBER.get()))
         }
     }
 
     impl Drop for ThreadIdGuard {
         #[inline]
         fn drop(&mut self) {
-            if LEASES.replace(LEASES.get() - 1) == 1 {
+            if GUARDS.replace(GUARDS.get() - 1) == 1 {
                 return_number();
             }
         }
@@ -137,12 +144,12 @@ mod registry {
         static CURRENT: Cell<ThreadId> = Cell::new(ThreadId::NONE);
     }
 
-    pub(in crate::raw) fn current() -> ThreadId {
+    pub(crate) fn current() -> ThreadId {
         CURRENT.with(Cell::get)
     }
 
     impl ThreadIdGuard {
-        pub(in crate::raw) fn take() -> (Self, ThreadId) {
+        pub(crate) fn take() -> (Self, ThreadId) {
             if current() == ThreadId::NONE {
                 let id = ThreadId(ISSUED.fetch_add(1, Relaxed));
                 CURRENT.with(|current| current.set(id));

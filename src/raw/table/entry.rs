@@ -1,313 +1,154 @@
-//! Safe handles to a node in each stage of its life: drafted, linked, and unlinked.
+//! A safe handle to all of a node but its key and its value.
 
-use crate::raw::alloc::pool::Pool;
-use crate::raw::reclaim::retired::Retired;
-use crate::raw::table::link::Link;
-use crate::raw::table::node::{Content, Node, Word, shape};
-use crate::raw::{Attributes, Guard, MapTypes};
+use super::link::Link;
+use super::node::{Attributes, Header, Owner, Word, flag};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
-/// A node that was in the map at some time during the guard, and so stays readable.
-pub(crate) struct Entry<'g, T: MapTypes> {
-    pub(in crate::raw) node: NonNull<Node<T>>,
-    pub(in crate::raw) guard: PhantomData<&'g Guard<'g, T>>,
-}
+/// A node that is not freed during `'a`, though it may leave the table at any time.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Entry<'a>(pub(super) NonNull<Header>, PhantomData<&'a Header>);
 
-impl<T: MapTypes> Clone for Entry<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T: MapTypes> Copy for Entry<'_, T> {}
-
-impl<T: MapTypes> PartialEq for Entry<'_, T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.node == other.node
-    }
-}
-
-impl<'g, T: MapTypes> Entry<'g, T> {
-    /// For a node that `guard` has reached through its map's links, or has just drafted.
+impl<'a> Entry<'a> {
+    /// # Safety
+    /// The node is not freed during `'a`.
     #[inline(always)]
-    pub(in crate::raw) fn new(_guard: &'g Guard<'g, T>, node: NonNull<Node<T>>) -> Self {
-        Self {
-            node,
-            guard: PhantomData,
-        }
+    pub(super) unsafe fn new(node: NonNull<Header>) -> Self {
+        Self(node, PhantomData)
     }
 
-    #[inline]
-    pub(in crate::raw) fn fields(self) -> &'g Node<T> {
-        // SAFETY: the guard keeps the node from being freed (rule 4).
-        let node = unsafe { self.node.as_ref() };
-        node.canary.touch();
-        node
+    #[inline(always)]
+    pub(super) fn header(self) -> &'a Header {
+        // SAFETY: the promise of `new`.
+        unsafe { Header::of(self.0) }
     }
 
-    #[inline]
-    fn word(self, bit: u8) -> Option<&'g Word> {
-        // SAFETY: as in `fields`.
-        unsafe { Node::word(self.node, bit) }
+    #[inline(always)]
+    pub(super) fn word(self, flag: u8) -> Option<&'a Word> {
+        // SAFETY: the promise of `new`.
+        unsafe { Header::word(self.0, flag) }
     }
 
-    #[inline]
-    fn bits(self, bit: u8) -> Option<u64> {
+    #[inline(always)]
+    fn bits(self, flag: u8) -> Option<u64> {
         // SAFETY: only called for the words that are written as bits.
-        self.word(bit).map(|word| unsafe { word.bits })
+        self.word(flag).map(|word| unsafe { word.bits })
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(super) fn has(self, flags: u8) -> bool {
+        self.header().flags & flags != 0
+    }
+
+    #[inline(always)]
     pub(crate) fn hash(self) -> u32 {
-        self.fields().hash
+        self.header().hash
     }
 
-    /// Tells the entry from all others that the guard can see.
+    /// Tells the entry from all others, for as long as it is not freed.
+    #[inline(always)]
     pub(crate) fn address(self) -> usize {
-        self.node.addr().get()
+        self.0.addr().get()
     }
 
-    #[inline]
-    pub(crate) fn key(self) -> &'g T::Key {
-        &self.fields().key
+    /// Whether it has a value of its own, a weight of 1 and at most a deadline besides.
+    #[inline(always)]
+    pub(crate) fn has_only_deadline(self) -> bool {
+        !self.has(!flag::DEADLINE)
     }
 
-    /// Whether it has an inline value and, but for a deadline, [`Attributes::PLAIN`].
-    #[inline]
-    pub(crate) fn is_simple(self) -> bool {
-        self.fields().shape & !shape::DEADLINE == 0
+    /// Whether it has a value of its own, and neither a pin nor an attachment.
+    #[inline(always)]
+    pub(crate) fn is_unpinned_value(self) -> bool {
+        !self.has(flag::PINNED | flag::PLACEHOLDER | flag::ATTACHMENT | flag::SHARED_VALUE)
     }
 
-    /// The value and the deadline, if the value is inline and reads do not move the deadline.
-    #[inline]
-    pub(crate) fn timed_value(self) -> Option<(&'g T::Value, &'g AtomicI64)> {
-        let node = self.fields();
-        let bits = shape::DEADLINE | shape::LIMIT | shape::ORIGIN | shape::VACANT;
-        if node.shape & bits != shape::DEADLINE {
-            return None;
-        }
-        // SAFETY: without the last two bits the value is inline.
-        Some((unsafe { node.value.assume_init_ref() }, self.deadline()?))
-    }
-
-    /// The value, if it is inline and has no deadline: the one test that a hot read makes.
-    #[inline]
-    pub(crate) fn timeless_value(self) -> Option<&'g T::Value> {
-        let node = self.fields();
-        let timeless = node.shape & (shape::DEADLINE | shape::ORIGIN | shape::VACANT) == 0;
-        // SAFETY: without the last two bits the value is inline.
-        timeless.then(|| unsafe { node.value.assume_init_ref() })
-    }
-
-    #[inline]
-    pub(crate) fn value(self) -> Option<&'g T::Value> {
-        // SAFETY: the guard keeps the node, and a node keeps its origin.
-        (!self.is_placeholder()).then(|| unsafe { value_of(self.node) })
-    }
-
-    #[inline]
+    /// Whether it only holds a key's place, and has no value.
+    #[inline(always)]
     pub(crate) fn is_placeholder(self) -> bool {
-        self.fields().shape & shape::VACANT != 0
+        self.has(flag::PLACEHOLDER)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_pinned(self) -> bool {
-        self.fields().shape & shape::PINNED != 0
+        self.has(flag::PINNED)
     }
 
-    #[inline]
+    /// Whether evicting it would make room.
+    #[inline(always)]
+    pub(crate) fn is_evictable(self) -> bool {
+        !self.has(flag::PINNED | flag::PLACEHOLDER) && self.weight() != 0
+    }
+
+    /// Whether its value is that of an earlier entry.
+    #[inline(always)]
+    pub(crate) fn shares_value(self) -> bool {
+        self.has(flag::SHARED_VALUE)
+    }
+
+    #[inline(always)]
     pub(crate) fn has_attachment(self) -> bool {
-        self.fields().shape & shape::ATTACHED != 0
+        self.has(flag::ATTACHMENT)
     }
 
-    /// Whether the entry is still the map's. Once false, it stays false.
+    /// Whether the entry is still the table's. Once false, it stays false.
     #[inline]
     pub(crate) fn is_linked(self) -> bool {
-        !Link::load(&self.fields().next).is_marked()
+        !Link::load(&self.header().next).is_marked()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn weight(self) -> u32 {
-        // SAFETY: as in `fields`.
-        unsafe { Node::weight(self.node) }
+        // SAFETY: the promise of `new`.
+        unsafe { Header::weight(self.0) }
     }
 
-    #[inline]
-    pub(crate) fn deadline(self) -> Option<&'g AtomicI64> {
+    #[inline(always)]
+    pub(crate) fn deadline(self) -> Option<&'a AtomicI64> {
         // SAFETY: this word was written as a deadline.
-        self.word(shape::DEADLINE)
-            .map(|word| unsafe { &*word.deadline })
+        (self.word(flag::DEADLINE)).map(|word| unsafe { &*word.deadline })
     }
 
-    #[inline]
-    pub(crate) fn limit(self) -> Option<i64> {
-        self.bits(shape::LIMIT).map(|bits| bits as i64)
+    #[inline(always)]
+    pub(crate) fn hard_deadline(self) -> Option<i64> {
+        self.bits(flag::HARD_DEADLINE).map(|bits| bits as i64)
     }
 
-    #[inline]
-    pub(crate) fn owner(self) -> Option<(u64, u32)> {
-        Some((
-            self.bits(shape::OWNER)?,
-            (self.bits(shape::WEIGHT)? >> 32) as u32,
-        ))
+    #[inline(always)]
+    pub(crate) fn owner(self) -> Option<Owner> {
+        Some(Owner {
+            account: self.bits(flag::OWNER)?,
+            generation: (self.bits(flag::WEIGHT)? >> 32) as u32,
+        })
     }
 
-    /// What [`Guard::redraft`] needs to change nothing.
+    /// What a successor needs in order to change nothing.
     pub(crate) fn attributes(self) -> Attributes {
         Attributes {
             weight: self.weight(),
             pinned: self.is_pinned(),
             deadline: self.deadline().map(|deadline| deadline.load(SeqCst)),
-            limit: self.limit(),
+            hard_deadline: self.hard_deadline(),
             owner: self.owner(),
         }
     }
 
-    #[inline]
-    pub(crate) fn attachment(self) -> Option<Arc<T::Attachment>> {
-        // SAFETY: this word was written as a pointer from `Arc::into_raw`, and the node holds
-        // that count while the guard lasts; it is only borrowed here.
-        let held =
-            unsafe { ManuallyDrop::new(Arc::from_raw(self.word(shape::ATTACHED)?.pointer.cast())) };
-        Some(Arc::clone(&held))
-    }
-
-    /// How much the entry was read lately. A hint, like the next one.
-    #[inline]
-    pub(crate) fn freq(self) -> &'g AtomicU8 {
-        &self.fields().uses
+    /// How much the entry was read lately. A hint, like the next one. A successor inherits both.
+    #[inline(always)]
+    pub(crate) fn freq(self) -> &'a AtomicU8 {
+        &self.header().freq
     }
 
     /// Which part of the eviction policy has the entry.
-    #[inline]
-    pub(crate) fn queue(self) -> &'g AtomicU8 {
-        &self.fields().area
-    }
-
-    /// Set once the expiry index covers the entry.
-    #[inline]
-    pub(crate) fn indexed(self) -> &'g AtomicU8 {
-        &self.fields().indexed
-    }
-}
-
-/// # Safety
-/// The node is not vacant, and neither it nor its origin is freed during `'a`.
-#[inline]
-pub(in crate::raw) unsafe fn value_of<'a, T: MapTypes>(node: NonNull<Node<T>>) -> &'a T::Value {
-    // SAFETY: the caller's promise; an origin always holds its value inline.
-    unsafe {
-        (*Node::origin(node).unwrap_or(node).as_ptr())
-            .value
-            .assume_init_ref()
-    }
-}
-
-/// A node that no other thread has seen.
-pub(crate) struct OwnedNode<'g, T: MapTypes>(
-    pub(in crate::raw) Entry<'g, T>,
-    pub(in crate::raw) &'g Pool<T>,
-);
-
-impl<'g, T: MapTypes> OwnedNode<'g, T> {
     #[inline(always)]
-    pub(in crate::raw) fn new(
-        guard: &'g Guard<'g, T>,
-        hash: u32,
-        key: T::Key,
-        content: Content<T>,
-        attributes: &Attributes,
-        attachment: Option<Arc<T::Attachment>>,
-    ) -> Self {
-        let node = Node::create(&guard.seat.pool, hash, key, content, attributes, attachment);
-        Self(Entry::new(guard, node), &guard.seat.pool)
+    pub(crate) fn queue(self) -> &'a AtomicU8 {
+        &self.header().queue
     }
 
-    #[inline]
-    pub(crate) fn key(&self) -> &T::Key {
-        self.0.key()
-    }
-
-    #[inline]
-    pub(crate) fn value(&self) -> Option<&T::Value> {
-        self.0.value()
-    }
-
-    #[inline]
-    pub(crate) fn hash(&self) -> u32 {
-        self.0.hash()
-    }
-
-    #[inline]
-    pub(crate) fn weight(&self) -> u32 {
-        self.0.weight()
-    }
-
-    #[inline]
-    pub(crate) fn is_pinned(&self) -> bool {
-        self.0.is_pinned()
-    }
-
-    /// Sets the account and stamp of a draft whose attributes had an owner.
-    #[inline]
-    pub(crate) fn set_owner(&mut self, (account, stamp): (u64, u32)) {
-        let weight = u64::from(self.0.weight());
-        for (bit, bits) in [
-            (shape::WEIGHT, u64::from(stamp) << 32 | weight),
-            (shape::OWNER, account),
-        ] {
-            // SAFETY: the draft is ours alone, and these words are written as bits.
-            unsafe { Node::overwrite(self.0.node, bit, bits) };
-        }
-    }
-
-    pub(crate) fn into_key(self) -> T::Key {
-        let draft = ManuallyDrop::new(self);
-        // SAFETY: the node was never shared, and `Drop` will not run.
-        unsafe { Node::into_key(draft.0.node, draft.1) }
-    }
-}
-
-impl<T: MapTypes> Drop for OwnedNode<'_, T> {
-    fn drop(&mut self) {
-        // SAFETY: the node was never shared. An origin is taken over only by linking.
-        unsafe { Node::destroy_shell(self.0.node, self.1) };
-    }
-}
-
-/// A node that this thread took out of the map, and must hand to reclamation (rule 3).
-#[must_use]
-pub(crate) struct Unlinked<'g, T: MapTypes>(
-    pub(in crate::raw) Entry<'g, T>,
-    pub(in crate::raw) &'g Guard<'g, T>,
-);
-
-impl<'g, T: MapTypes> Unlinked<'g, T> {
-    #[inline]
-    pub(crate) fn entry(&self) -> Entry<'g, T> {
-        self.0
-    }
-
+    /// Set once a timer of the expiry index is due no later than the entry.
     #[inline(always)]
-    pub(crate) fn retire(self) {
-        // SAFETY: the node is unlinked, and this handle was the only right to retire it.
-        unsafe { self.1.retire(Retired::whole(self.0.node)) };
-    }
-
-    /// Keeps the node for `Outside::announce`, which shows it to the listener and retires it.
-    #[inline(never)]
-    pub(crate) fn announce(self, cause: T::Cause) {
-        if self.0.is_placeholder() {
-            return self.retire();
-        }
-        let seat = self.1.seat;
-        seat.unannounced
-            .borrow_mut()
-            .push_back((self.0.node, cause));
-        seat.has_chores.set(true);
+    pub(crate) fn indexed(self) -> &'a AtomicU8 {
+        &self.header().indexed
     }
 }

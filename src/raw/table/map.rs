@@ -1,64 +1,32 @@
-//! The map: its buckets, their growth, and its end.
+//! The table with the types of its keys and values: making nodes, and reading what they hold.
 
-use crate::raw::alloc::pool::Pool;
-use crate::raw::reclaim::backlog::{Backlog, ReclaimLimits};
-use crate::raw::reclaim::epoch::Epochs;
-use crate::raw::reclaim::local::Seats;
-use crate::raw::table::buckets::Buckets;
-use crate::raw::table::link::{Link, MAX_DEPTH, Target};
-use crate::raw::table::node::Node;
-use crate::raw::{Guard, MapTypes};
-use crate::sync::{AcqRel, Acquire, AtomicU64, CHECKING, Relaxed};
-use crossbeam_utils::CachePadded;
+use super::guard::{Guard, OwnedNode, Protected};
+use super::item::{Item, MapTypes, Node, ValueNode, shared_value};
+use super::node::{Attributes, Header, Word, flag, word_count};
+use super::position::Position;
+use super::untyped::Table;
+use crate::raw::reclaim::{Reach, ReclaimConfig, ThreadData, Writer};
+use crate::raw::run_user_code;
+use crate::sync::AtomicBool;
+use crate::types::RemovalCause;
 use std::marker::PhantomData;
-
-/// How many buckets one step of growth adds.
-const GROWTH_STEP: u64 = if CHECKING { 1 } else { 64 };
-
-/// The numbers of buckets between which a table is kept sparse.
-const SPARSE_FROM: u64 = 1 << 9;
-const SPARSE_UP_TO: u64 = 1 << 15;
-
-/// The hashes from `start` up to, but not including, `end` (at most 2^32).
-#[derive(Clone, Copy, Default, Debug)]
-pub(crate) struct HashRange {
-    pub(crate) start: u64,
-    pub(crate) end: u64,
-}
-
-impl HashRange {
-    pub(crate) const ALL: Self = Self::part(0, 0);
-
-    /// Part `index` of the hashes, when they are cut into `2^depth` parts.
-    pub(crate) const fn part(depth: u32, index: u64) -> Self {
-        Self {
-            start: index << (32 - depth),
-            end: (index + 1) << (32 - depth),
-        }
-    }
-}
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
 /// A lock-free hash map. A hash's high bits choose its bucket.
 pub(crate) struct Map<T: MapTypes> {
-    pub(in crate::raw) buckets: Buckets,
-    /// With more entries than this, inserts call [`Guard::grow`]. A hint, so `Relaxed`.
-    grow_above: AtomicU64,
-    /// The depth being built, over the number of its buckets that threads have claimed.
-    growth: CachePadded<AtomicU64>,
-    pub(in crate::raw) seats: Seats<T>,
-    pub(in crate::raw) epochs: Epochs,
-    pub(in crate::raw) backlog: Backlog,
+    table: Table,
     owns: PhantomData<(T::Key, T::Value, T::Attachment)>,
 }
 
-// SAFETY: keys, values and attachments are read and dropped by any thread. A seat's private
-// parts are used by one thread at a time, and pass to another only with the thread id.
+// SAFETY: keys, values and attachments are read and dropped by any thread. The private parts of a
+// thread's record are used by one thread at a time, and pass to another only with the thread's id.
 unsafe impl<T: MapTypes> Send for Map<T>
 where
     T::Key: Send + Sync,
     T::Value: Send + Sync,
     T::Attachment: Send + Sync,
-    T::Private: Send,
 {
 }
 
@@ -68,153 +36,293 @@ where
     T::Key: Send + Sync,
     T::Value: Send + Sync,
     T::Attachment: Send + Sync,
-    T::Private: Send,
 {
 }
 
+type ThreadPair<T> = (<T as MapTypes>::ThreadStats, <T as MapTypes>::ThreadState);
+
 impl<T: MapTypes> Map<T> {
-    pub(crate) fn new(limits: ReclaimLimits) -> Self {
+    /// Whether its nodes are so small, and so free of destructors, that only their memory waits.
+    pub(crate) const IS_SMALL_PLAIN_DATA: bool =
+        !Node::<T>::TYPE.needs_drop && size_of::<Node<T>>() <= 96;
+
+    pub(crate) fn new(config: ReclaimConfig) -> Self {
+        let table = Table::new(config, Node::<T>::TYPE, ThreadData::new::<ThreadPair<T>>);
         Self {
-            buckets: Buckets::new(),
-            grow_above: AtomicU64::new(entries_that_fit(0)),
-            growth: CachePadded::new(AtomicU64::new(0)),
-            seats: Seats::new(),
-            epochs: Epochs::new(),
-            backlog: Backlog::new(limits),
+            table,
             owns: PhantomData,
         }
     }
 
-    /// There are `2^depth` buckets.
-    #[inline]
-    pub(crate) fn depth(&self) -> u32 {
-        self.buckets.depth()
-    }
-
-    /// Whether the table has outgrown the processor's nearer caches, so that prefetching pays.
-    #[inline]
-    pub(crate) fn is_large(&self) -> bool {
-        CHECKING || 1 << self.depth() > SPARSE_UP_TO
+    #[inline(always)]
+    pub(crate) fn table(&self) -> &Table {
+        &self.table
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_bucket_to_write(&self, hash: u32) {
-        crate::raw::prefetch_to_write(self.buckets.of(hash));
+    pub(crate) fn enter(&self) -> Guard<'_> {
+        Guard::new(&self.table)
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_node_to_write(&self, hash: u32) {
-        // `Relaxed`: the word is only used as a hint, whatever it holds.
-        crate::raw::prefetch_to_write(self.buckets.of(hash).load(Relaxed));
+    pub(super) fn assert_own(&self, table: &Table) {
+        assert!(
+            ptr::eq(table, &self.table),
+            "a handle is used with its own map"
+        );
     }
 
-    /// Starts loading the first node of every bucket of `range`.
-    pub(crate) fn prefetch_range(&self, range: HashRange) {
-        let stride = 1 << (32 - self.depth());
-        let mut position = range.start;
-        while position < range.end {
-            // `Relaxed`: as above.
-            crate::raw::prefetch(self.buckets.of(position as u32).load(Relaxed));
-            position += stride;
-        }
+    fn pair(writer: &Writer) -> *const ThreadPair<T> {
+        writer.data.pointer.as_ptr().cast()
     }
 
-    #[inline]
-    pub(crate) fn wants_to_grow(&self, entries: u64) -> bool {
-        entries > self.grow_above.load(Relaxed)
+    /// The calling thread's state.
+    #[inline(always)]
+    pub(crate) fn thread_data<'g>(&self, guard: &'g Guard<'_>) -> &'g ThreadPair<T> {
+        self.assert_own(guard.table);
+        // SAFETY: `new` made it with this type, and it lives as long as the table.
+        unsafe { &*Self::pair(guard.call.writer) }
     }
 
-    /// The state that each thread which has used the map shares.
-    pub(crate) fn shared_states(&self) -> impl Iterator<Item = &T::Shared> {
-        self.seats.iter().map(|seat| &seat.shared)
+    /// The shared state of each thread that has written.
+    pub(crate) fn thread_stats(&self) -> impl Iterator<Item = &T::ThreadStats> {
+        // SAFETY: as in `thread_data`; only the part that is `Sync` is borrowed.
+        (self.table.reclaimer.writers()).map(|writer| unsafe { &(*Self::pair(writer)).0 })
+    }
+
+    pub(crate) fn thread_bytes(&self) -> u64 {
+        self.table
+            .reclaimer
+            .thread_bytes(size_of::<ThreadPair<T>>())
     }
 
     /// # Safety
-    /// As for [`Buckets::publish`].
-    unsafe fn publish(&self, depth: u32) {
-        // SAFETY: the caller's promise.
-        unsafe { self.buckets.publish(depth) };
-        self.grow_above.fetch_max(entries_that_fit(depth), Relaxed);
+    /// `flags` say whether there is a `value`. The caller writes the words that are no attributes.
+    #[inline(always)]
+    pub(super) unsafe fn create<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        key: T::Key,
+        value: MaybeUninit<T::Value>,
+        attributes: &Attributes,
+        flags: u8,
+    ) -> OwnedNode<'g> {
+        self.assert_own(guard.table);
+        let flags = flags | attributes.flags();
+        let (node, header) = (
+            guard.call.allocate(word_count(flags)),
+            Header::new(hash, flags),
+        );
+        // SAFETY: the memory is unused, and large and aligned enough for a node with these words.
+        unsafe { node.cast().write(Node::<T> { header, key, value }) };
+        // SAFETY: as above.
+        unsafe { Header::write_attributes(node, flags, attributes) };
+        OwnedNode { node, guard }
     }
-}
 
-/// A small table is kept sparse, so that most searches touch one node. In a large one, room in the
-/// processor's caches is worth more than that.
-fn entries_that_fit(depth: u32) -> u64 {
-    let buckets = 1 << depth;
-    match buckets {
-        _ if depth == MAX_DEPTH => u64::MAX,
-        SPARSE_FROM..=SPARSE_UP_TO => buckets / 3,
-        ..SPARSE_FROM => (buckets * 2 / 3 + 1).min(SPARSE_FROM / 3),
-        _ => buckets * 2 / 3,
-    }
-}
-
-impl<T: MapTypes> Guard<'_, T> {
-    /// Does one small step toward a table that fits `entries`. Returns the depth being built and
-    /// the hashes for which this step built it.
-    #[cold]
-    pub(crate) fn grow(&self, entries: u64) -> Option<(u32, HashRange)> {
-        let map = self.map;
-        let added_by = |depth: u32| (1u64 << depth) / 2;
-        // `AcqRel` on this word passes on the allocation of each depth to those who build it.
-        let mut seen = map.growth.load(Acquire);
-        let (depth, first, end) = loop {
-            let (mut depth, mut first) = ((seen >> 32) as u32, seen & u64::from(u32::MAX));
-            if first == added_by(depth) {
-                // Whoever claimed the last step may have stopped before publishing.
-                // SAFETY: the word only names depths that are allocated.
-                unsafe { map.publish(depth) };
-                if entries <= entries_that_fit(depth) {
-                    return None;
-                }
-                (depth, first) = (depth + 1, 0);
-                map.buckets.allocate(depth);
-            }
-            let end = (first + GROWTH_STEP).min(added_by(depth));
-            match map
-                .growth
-                .compare_exchange(seen, u64::from(depth) << 32 | end, AcqRel, Acquire)
-            {
-                Ok(_) => break (depth, first, end),
-                Err(now) => seen = now,
-            }
+    /// Gives a new node the word of `flag`, which holds the count of `shared`.
+    fn write_arc<A>(node: &OwnedNode<'_>, flag: u8, shared: Arc<A>) {
+        let word = || Word {
+            pointer: Arc::into_raw(shared).cast(),
         };
-        let position = |half_steps: u64| half_steps << (32 - depth);
-        let range = HashRange {
-            start: position(2 * first),
-            end: position(2 * end),
-        };
-        map.prefetch_range(range);
-        for index in first..end {
-            // SAFETY: the depth is allocated, and the swap above gave these buckets to us.
-            unsafe { self.link_bucket(position(2 * index + 1) as u32) };
-        }
-        if end == added_by(depth) {
-            // SAFETY: as above.
-            unsafe { map.publish(depth) };
-        }
-        Some((depth, range))
+        // SAFETY: the node is ours alone, and these are its flags.
+        unsafe { Header::write_word(node.node, node.entry().header().flags, flag, word) };
     }
-}
 
-impl<T: MapTypes> Drop for Map<T> {
-    fn drop(&mut self) {
-        let (pool, buckets) = (Pool::new(&self.seats.depot, usize::MAX), &self.buckets);
-        let mut link = buckets.start(0).1;
-        loop {
-            link = match link.target::<Node<T>>() {
-                Target::Bucket(position) if position > u64::from(u32::MAX) => break,
-                // SAFETY: a link only leads to a bucket that is allocated.
-                Target::Bucket(position) => Link::load(unsafe { buckets.at(position as u32) }),
-                Target::Node(node) => {
-                    // SAFETY: every call has returned, so what is linked has not been retired.
-                    let next = Link::load(unsafe { &node.as_ref().next });
-                    // SAFETY: nobody else can reach the map, and the list holds a node once.
-                    unsafe { Node::destroy(node, &pool) };
-                    next
-                }
-            };
+    /// A node for [`Position::put`].
+    #[inline(always)]
+    pub(crate) fn new_node<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        key: T::Key,
+        value: T::Value,
+        attributes: &Attributes,
+    ) -> OwnedNode<'g> {
+        // SAFETY: there is a value, and no further word.
+        unsafe { self.create(guard, hash, key, MaybeUninit::new(value), attributes, 0) }
+    }
+
+    /// A node with no value, that holds a key's place.
+    pub(crate) fn new_placeholder<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        key: T::Key,
+        attachment: Arc<T::Attachment>,
+    ) -> OwnedNode<'g> {
+        let flags = flag::PLACEHOLDER | flag::ATTACHMENT;
+        // SAFETY: the flags say that there is no value, and the word is written next.
+        let node = unsafe {
+            self.create(
+                guard,
+                hash,
+                key,
+                MaybeUninit::uninit(),
+                &Attributes::NONE,
+                flags,
+            )
+        };
+        Self::write_arc(&node, flag::ATTACHMENT, attachment);
+        node
+    }
+
+    /// A node that, put at `position`, shares the value that is there.
+    pub(crate) fn new_sharing<'g>(
+        &self,
+        position: &Position<'g>,
+        key: T::Key,
+        attributes: &Attributes,
+        attachment: Option<Arc<T::Attachment>>,
+    ) -> OwnedNode<'g> {
+        let old = self
+            .item(position)
+            .map(Item::entry)
+            .filter(|old| !old.is_placeholder());
+        let old = old.expect("only a value can be shared");
+        let is_owned = AtomicBool::new(false);
+        // SAFETY: the position protects the whole node.
+        let shared = match unsafe { shared_value(old.0) } {
+            Some(shared) => Arc::clone(&shared),
+            None => Arc::new(ValueNode {
+                node: old.0,
+                is_owned,
+            }),
+        };
+        let flags = flag::SHARED_VALUE | attachment.as_ref().map_or(0, |_| flag::ATTACHMENT);
+        // SAFETY: the flags say that the value is elsewhere, and the words are written next.
+        let node = unsafe {
+            self.create(
+                position.guard,
+                old.hash(),
+                key,
+                MaybeUninit::uninit(),
+                attributes,
+                flags,
+            )
+        };
+        Self::write_arc(&node, flag::SHARED_VALUE, shared);
+        if let Some(attachment) = attachment {
+            Self::write_arc(&node, flag::ATTACHMENT, attachment);
         }
+        node
+    }
+
+    /// The key of a new node, and its value unless that is shared.
+    #[inline(always)]
+    pub(crate) fn contents<'n>(
+        &'n self,
+        node: &'n OwnedNode<'_>,
+    ) -> (&'n T::Key, Option<&'n T::Value>) {
+        self.assert_own(node.guard.table);
+        // SAFETY: the node is this map's and ours. A shared value, which may be gone, is not read.
+        let item = unsafe { Item::<T>::new(node.node) };
+        (item.key(), item.inline_value())
+    }
+
+    pub(crate) fn take_key(&self, node: OwnedNode<'_>) -> T::Key {
+        self.assert_own(node.guard.table);
+        let node = ManuallyDrop::new(node);
+        // SAFETY: the node was never shared, and `Drop` will not run.
+        let (key, value_node) = unsafe { Node::<T>::into_key(node.node) };
+        // SAFETY: just done.
+        unsafe { node.release(value_node) };
+        key
+    }
+
+    /// [`Position::locate`] by key. This also stops at a pending node.
+    #[inline(always)]
+    pub(crate) fn locate<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        mut is_key: impl FnMut(&T::Key) -> bool,
+    ) -> Position<'g> {
+        self.assert_own(guard.table);
+        // SAFETY: the search protects the node's key meanwhile, and nothing else is read.
+        Position::locate_node(guard, hash, Reach::Whole, |node| {
+            is_key(unsafe { Item::<T>::new(node) }.key())
+        })
+    }
+
+    /// [`Guard::find`], with a look at keys and values.
+    #[inline(always)]
+    pub(crate) fn find<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        mut matches: impl FnMut(Item<'_, T>) -> bool,
+    ) -> Option<Protected<'g>> {
+        self.assert_own(guard.table);
+        // SAFETY: the search protects the whole node meanwhile.
+        guard.find_node(hash, Reach::Whole, |node| {
+            matches(unsafe { Item::new(node) })
+        })
+    }
+
+    #[inline(always)]
+    fn whole_item<'a>(
+        &'a self,
+        table: &Table,
+        reach: Reach,
+        node: &'a NonNull<Header>,
+    ) -> Item<'a, T> {
+        self.assert_own(table);
+        assert!(
+            reach == Reach::Whole,
+            "only a typed search protects keys and values"
+        );
+        // SAFETY: the callers borrow `node` from the handle that protects it.
+        unsafe { Item::new(*node) }
+    }
+
+    /// The entry at a `position` that [`Self::locate`] gave.
+    #[inline(always)]
+    pub(crate) fn item<'p>(&'p self, position: &'p Position<'_>) -> Option<Item<'p, T>> {
+        Some(self.whole_item(
+            position.guard.table,
+            position.reach,
+            position.node.as_ref()?,
+        ))
+    }
+
+    /// The entry that [`Self::find`] found.
+    #[inline(always)]
+    pub(crate) fn found_item<'p>(&'p self, found: &'p Protected<'_>) -> Item<'p, T> {
+        self.whole_item(found.cursor.table, found.reach, &found.node)
+    }
+
+    /// Shows `listener` each node that this thread has set aside for it, and retires the node.
+    #[inline]
+    pub(crate) fn report_removals(
+        &self,
+        guard: &mut Guard<'_>,
+        listener: impl Fn(&T::Key, &T::Value, RemovalCause),
+    ) {
+        self.assert_own(guard.table);
+        let writer = guard.call.writer;
+        if writer.is_reporting.replace(true) {
+            return;
+        }
+        let next = || writer.unreported.borrow_mut().pop_front();
+        while let Some((node, cause)) = next() {
+            // SAFETY: the node is this map's, and nobody frees it before we retire it.
+            let item = unsafe { Item::<T>::new(node) };
+            if let Some(value) = item.value() {
+                run_user_code("the eviction listener", || {
+                    listener(item.key(), value, cause)
+                });
+            }
+            // SAFETY: `Unlinked::report` passed its right to retire the node on to the queue.
+            unsafe { guard.call.retire(node) };
+            // The last round is left to the caller, who then learns whether it made a pass.
+            if !writer.unreported.borrow().is_empty() {
+                guard.collect();
+            }
+        }
+        // One large eviction must not leave a large queue behind.
+        writer.unreported.borrow_mut().shrink_to(64);
+        writer.is_reporting.set(false);
     }
 }

@@ -1,9 +1,35 @@
-pub(super) mod buckets;
-pub(super) mod entry;
-pub(super) mod link;
-pub(super) mod list;
-pub(super) mod map;
+//! A lock-free hash table: a split-ordered list (Shalev and Shavit) over Harris's linked list.
+//!
+//! The list is in hash order, and buckets are shortcuts into it. Most of the code knows nothing of
+//! the types of keys and values: an [`Entry`] shows only a node's header and its extra words, and
+//! the typed [`Map`] turns it into an [`Item`] with a key and a value.
+
+mod buckets;
+mod entry;
+mod epoch_cell;
+mod guard;
+mod item;
+mod link;
+mod map;
 pub(super) mod node;
-pub(super) mod search;
+mod pending;
+mod position;
+mod reader;
+mod resize;
+mod search;
+mod untyped;
 #[cfg(rainbarrel_check)]
-pub(super) mod validate;
+mod validate;
+mod walk;
+
+pub(crate) use entry::Entry;
+pub(crate) use epoch_cell::EpochCell;
+pub(crate) use guard::{Guard, OwnedNode, Protected, Unlinked};
+pub(crate) use item::{Item, MapTypes};
+pub(crate) use map::Map;
+pub(crate) use node::{Attributes, Owner};
+pub(crate) use pending::{Pending, remove_all_pending};
+pub(crate) use position::{Position, Put};
+pub(crate) use reader::{Found, Lender, Reader};
+pub(crate) use resize::Resized;
+pub(crate) use untyped::{HashRange, Table};

@@ -1,47 +1,63 @@
-//! A node's memory: a 16-byte header, the key, the value, and only the extra words it needs.
+//! A node's memory: only the extra words that it needs, a 16-byte header, the key and the value.
+//!
+//! A node's address is that of its header. The extra words lie before it, the first nearest, so
+//! that they are found without knowing the types of the key and the value.
 
-use crate::raw::alloc::pool::Pool;
-use crate::raw::table::link::LinkCell;
 use crate::raw::util::canary::Canary;
-use crate::raw::util::memory::prefetch_owned;
-use crate::raw::{MapTypes, catch_and_log};
-use crate::sync::{AtomicI64, AtomicU8};
+use crate::sync::{AtomicI64, AtomicPtr, AtomicU8};
 use std::alloc::Layout;
-use std::mem::{ManuallyDrop, MaybeUninit, needs_drop};
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
-/// Which extra words follow a node, in this order, and two flags that take no word.
-pub(in crate::raw) mod shape {
-    pub(in crate::raw) const DEADLINE: u8 = 1;
-    pub(in crate::raw) const LIMIT: u8 = 1 << 1;
-    /// The weight and the stamp.
-    pub(in crate::raw) const WEIGHT: u8 = 1 << 2;
-    pub(in crate::raw) const OWNER: u8 = 1 << 3;
-    /// The value lives in an earlier node, which this one took over.
-    pub(in crate::raw) const ORIGIN: u8 = 1 << 4;
-    pub(in crate::raw) const ATTACHED: u8 = 1 << 5;
-    pub(in crate::raw) const PINNED: u8 = 1 << 6;
+/// A node's layout flags: which extra words it has, in this order, and two that take no word.
+pub(super) mod flag {
+    pub(in super::super) const DEADLINE: u8 = 1;
+    /// The weight, and the owner's generation.
+    pub(in super::super) const WEIGHT: u8 = 1 << 1;
+    pub(in super::super) const OWNER: u8 = 1 << 2;
+    pub(in super::super) const HARD_DEADLINE: u8 = 1 << 3;
+    /// The value lives in an earlier node.
+    pub(in super::super) const SHARED_VALUE: u8 = 1 << 4;
+    pub(in super::super) const ATTACHMENT: u8 = 1 << 5;
+    pub(in super::super) const PINNED: u8 = 1 << 6;
     /// There is no value.
-    pub(in crate::raw) const VACANT: u8 = 1 << 7;
+    pub(in super::super) const PLACEHOLDER: u8 = 1 << 7;
 }
 
-pub(in crate::raw) const MAX_WORDS: usize = 6;
+/// What the `indexed` byte says while a node is pending. Changes to it are `SeqCst`.
+pub(super) mod pending_state {
+    /// Another thread has compared the key, and may be waiting for the value.
+    pub(in super::super) const OBSERVED: u8 = 2;
+    /// The node is marked, and its key may have been dropped.
+    pub(in super::super) const CLOSED: u8 = 4;
+}
 
-/// The number of extra words for each combination of the shape bits that take one.
+pub(crate) const MAX_WORDS: usize = 6;
+
+/// The number of extra words for each combination of the flags that take one.
 const WORD_COUNTS: [u8; 64] = {
     let mut counts = [0; 64];
-    let mut bits = 0;
-    while bits < counts.len() {
-        counts[bits] = bits.count_ones() as u8;
-        bits += 1;
+    let mut flags = 0;
+    while flags < counts.len() {
+        counts[flags] = flags.count_ones() as u8;
+        flags += 1;
     }
     counts
 };
 
-#[inline]
-fn word_count(shape: u8) -> usize {
-    usize::from(WORD_COUNTS[usize::from(shape) % WORD_COUNTS.len()])
+#[inline(always)]
+pub(super) fn word_count(flags: u8) -> usize {
+    let count = usize::from(WORD_COUNTS[usize::from(flags) % WORD_COUNTS.len()]);
+    // SAFETY: six flags take a word.
+    unsafe { std::hint::assert_unchecked(count <= MAX_WORDS) };
+    count
+}
+
+/// The account that an entry is charged to, and what tells the entry from others of its hash there.
+#[derive(Clone, Copy, Default, PartialEq, Debug)]
+pub(crate) struct Owner {
+    pub(crate) account: u64,
+    pub(crate) generation: u32,
 }
 
 /// What the engine records with an entry. The core only stores these.
@@ -52,291 +68,225 @@ pub(crate) struct Attributes {
     /// The first value of a word that may change later.
     pub(crate) deadline: Option<i64>,
     /// How far that word may be moved.
-    pub(crate) limit: Option<i64>,
-    /// The entry's account and the stamp on its ticket there.
-    pub(crate) owner: Option<(u64, u32)>,
+    pub(crate) hard_deadline: Option<i64>,
+    pub(crate) owner: Option<Owner>,
 }
 
 impl Attributes {
     /// Needs no extra word.
-    pub(crate) const PLAIN: Self = Self {
+    pub(crate) const NONE: Self = Self {
         weight: 1,
         pinned: false,
         deadline: None,
-        limit: None,
+        hard_deadline: None,
         owner: None,
     };
 
-    #[inline]
-    fn shape(&self) -> u8 {
-        let bit = |present: bool, bit: u8| if present { bit } else { 0 };
-        bit(self.deadline.is_some(), shape::DEADLINE)
-            | bit(self.limit.is_some(), shape::LIMIT)
-            | bit(self.weight != 1 || self.owner.is_some(), shape::WEIGHT)
-            | bit(self.owner.is_some(), shape::OWNER)
-            | bit(self.pinned, shape::PINNED)
+    /// How many extra words they take.
+    pub(crate) fn words(&self) -> usize {
+        word_count(self.flags())
+    }
+
+    #[inline(always)]
+    pub(super) fn flags(&self) -> u8 {
+        let Self {
+            weight,
+            pinned,
+            deadline,
+            hard_deadline,
+            owner,
+        } = self;
+        let flag = |present: bool, flag: u8| if present { flag } else { 0 };
+        flag(deadline.is_some(), flag::DEADLINE)
+            | flag(*weight != 1 || owner.is_some(), flag::WEIGHT)
+            | flag(owner.is_some(), flag::OWNER)
+            | flag(hard_deadline.is_some(), flag::HARD_DEADLINE)
+            | flag(*pinned, flag::PINNED)
     }
 }
 
-pub(in crate::raw) enum Content<T: MapTypes> {
-    Value(T::Value),
-    /// The value of this node, which holds it inline.
-    Origin(NonNull<Node<T>>),
-    Vacant,
-}
-
-#[repr(C)]
-pub(in crate::raw) union Word {
-    pub(in crate::raw) deadline: ManuallyDrop<AtomicI64>,
-    pub(in crate::raw) bits: u64,
-    pub(in crate::raw) pointer: *const (),
+#[repr(C, align(8))]
+pub(super) union Word {
+    pub(super) deadline: ManuallyDrop<AtomicI64>,
+    pub(super) bits: u64,
+    pub(super) pointer: *const (),
 }
 
 /// Aligned so that a link has three bits for flags.
 #[repr(C, align(8))]
-pub(in crate::raw) struct Node<T: MapTypes> {
-    pub(in crate::raw) next: LinkCell,
-    pub(in crate::raw) hash: u32,
-    pub(in crate::raw) shape: u8,
-    pub(in crate::raw) uses: AtomicU8,
-    pub(in crate::raw) area: AtomicU8,
-    pub(in crate::raw) indexed: AtomicU8,
-    pub(in crate::raw) canary: Canary,
-    pub(in crate::raw) key: T::Key,
-    pub(in crate::raw) value: MaybeUninit<T::Value>,
-    words: [Word; 0],
+pub(crate) struct Header {
+    pub(super) next: AtomicPtr<()>,
+    pub(super) hash: u32,
+    pub(super) flags: u8,
+    pub(super) freq: AtomicU8,
+    pub(super) queue: AtomicU8,
+    pub(super) indexed: AtomicU8,
+    /// For the node's memory, and for its key and value.
+    pub(super) canary: Canary,
+    pub(super) contents_canary: Canary,
 }
 
-impl<T: MapTypes> Node<T> {
-    pub(in crate::raw) const RUNS_DESTRUCTORS: bool =
-        needs_drop::<T::Key>() || needs_drop::<T::Value>();
-
-    #[inline]
-    pub(in crate::raw) fn layout(words: usize) -> Layout {
-        let size = size_of::<Self>() + words * size_of::<Word>();
-        Layout::from_size_align(size, align_of::<Self>()).expect("a node fits the address space")
-    }
-
+impl Header {
     #[inline(always)]
-    pub(in crate::raw) fn create(
-        pool: &Pool<T>,
-        hash: u32,
-        key: T::Key,
-        content: Content<T>,
-        attributes: &Attributes,
-        attachment: Option<Arc<T::Attachment>>,
-    ) -> NonNull<Self> {
-        let (value, origin, mut shape) = match content {
-            Content::Value(value) => (MaybeUninit::new(value), None, 0),
-            Content::Origin(origin) => (MaybeUninit::uninit(), Some(origin), shape::ORIGIN),
-            Content::Vacant => (MaybeUninit::uninit(), None, shape::VACANT),
-        };
-        shape |= attributes.shape() | attachment.as_ref().map_or(0, |_| shape::ATTACHED);
-        let words = word_count(shape);
-
-        let node = pool.take(words).cast::<Self>();
-        let fields = Self {
-            next: LinkCell::default(),
+    pub(super) fn new(hash: u32, flags: u8) -> Self {
+        Self {
+            next: AtomicPtr::default(),
             hash,
-            shape,
-            uses: AtomicU8::new(0),
-            area: AtomicU8::new(0),
+            flags,
+            freq: AtomicU8::new(0),
+            queue: AtomicU8::new(0),
             indexed: AtomicU8::new(0),
             canary: Canary::new(),
-            key,
-            value,
-            words: [],
-        };
-        // SAFETY: the memory is unused, and large and aligned enough for a node.
-        unsafe { node.write(fields) };
-
-        let mut written = 0;
-        let mut append = |word: Word| {
-            // SAFETY: one word is appended for each that `shape` counts, and so has room for.
-            unsafe { Self::words(node).add(written).write(word) };
-            written += 1;
-        };
-        if let Some(deadline) = attributes.deadline {
-            let deadline = ManuallyDrop::new(AtomicI64::new(deadline));
-            append(Word { deadline });
+            contents_canary: Canary::new(),
         }
-        if let Some(limit) = attributes.limit {
-            append(Word { bits: limit as u64 });
-        }
-        if shape & shape::WEIGHT != 0 {
-            let stamp = attributes.owner.map_or(0, |(_, stamp)| stamp);
-            let bits = u64::from(stamp) << 32 | u64::from(attributes.weight);
-            append(Word { bits });
-        }
-        if let Some((bits, _)) = attributes.owner {
-            append(Word { bits });
-        }
-        if let Some(origin) = origin {
-            let pointer = origin.as_ptr().cast_const().cast();
-            append(Word { pointer });
-        }
-        if let Some(attachment) = attachment {
-            let pointer = Arc::into_raw(attachment).cast();
-            append(Word { pointer });
-        }
-        node
     }
 
     /// # Safety
-    /// The node is allocated.
-    #[inline]
-    unsafe fn words(node: NonNull<Self>) -> NonNull<Word> {
-        // SAFETY: the caller's promise; the words begin within the node or at its end.
-        unsafe { node.byte_add(std::mem::offset_of!(Self, words)) }.cast()
+    /// The node is not freed during `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn of<'a>(node: NonNull<Self>) -> &'a Self {
+        // SAFETY: the caller's promise.
+        let header = unsafe { node.as_ref() };
+        header.canary.touch();
+        header
     }
 
-    /// The extra word that the shape `bit` stands for, if the node has it.
+    /// Where the word of `flag` is in a node with these `flags`, if it has one.
     ///
+    /// # Safety
+    /// The node was allocated for `flags`.
+    #[inline(always)]
+    pub(super) unsafe fn place(node: NonNull<Self>, flags: u8, flag: u8) -> Option<NonNull<Word>> {
+        let earlier = match flag {
+            flag::DEADLINE => 0,
+            flag::WEIGHT => usize::from(flags & flag::DEADLINE),
+            _ => word_count(flags & (flag - 1)),
+        };
+        // SAFETY: the node has one word for each flag, in the order of the flags.
+        (flags & flag != 0).then(|| unsafe { node.cast::<Word>().sub(earlier + 1) })
+    }
+
     /// # Safety
     /// The node is not freed during `'a`.
-    #[inline]
-    pub(in crate::raw) unsafe fn word<'a>(node: NonNull<Self>, bit: u8) -> Option<&'a Word> {
-        // SAFETY: the caller's promise.
-        unsafe { &(*node.as_ptr()).canary }.touch();
-        // SAFETY: the caller's promise.
-        let shape = unsafe { (*node.as_ptr()).shape };
-        // SAFETY: `create` wrote one word for each bit, in the order of the bits.
-        (shape & bit != 0).then(|| unsafe {
-            Self::words(node)
-                .add(word_count(shape & (bit - 1)))
-                .as_ref()
-        })
+    #[inline(always)]
+    pub(super) unsafe fn word<'a>(node: NonNull<Self>, flag: u8) -> Option<&'a Word> {
+        // SAFETY: the caller's promise; a node's words are written when it is made.
+        unsafe { Some(Self::place(node, Self::of(node).flags, flag)?.as_ref()) }
     }
 
-    /// Changes the extra word that the shape `bit` stands for, if the node has it.
-    ///
     /// # Safety
-    /// No other thread has seen the node, and the word is one that is read as bits.
-    pub(in crate::raw) unsafe fn overwrite(node: NonNull<Self>, bit: u8, bits: u64) {
+    /// The node was allocated for `flags`, and no other thread reads its words.
+    #[inline(always)]
+    pub(super) unsafe fn write_word(
+        node: NonNull<Self>,
+        flags: u8,
+        flag: u8,
+        word: impl FnOnce() -> Word,
+    ) {
         // SAFETY: the caller's promise.
-        let shape = unsafe { (*node.as_ptr()).shape };
-        if shape & bit != 0 {
-            // SAFETY: as in `word`.
-            unsafe {
-                Self::words(node)
-                    .add(word_count(shape & (bit - 1)))
-                    .write(Word { bits })
-            };
+        if let Some(place) = unsafe { Self::place(node, flags, flag) } {
+            // SAFETY: the caller's promise.
+            unsafe { place.write(word()) };
         }
     }
 
-    /// The node that holds this node's value, if that is another.
-    ///
     /// # Safety
-    /// The node has not been freed.
-    #[inline]
-    pub(in crate::raw) unsafe fn origin(node: NonNull<Self>) -> Option<NonNull<Self>> {
-        // SAFETY: the caller's promise; this word was written as a pointer.
-        NonNull::new(
-            unsafe { Self::word(node, shape::ORIGIN)?.pointer }
-                .cast_mut()
-                .cast(),
-        )
+    /// As for [`Self::write_word`].
+    #[inline(always)]
+    pub(super) unsafe fn write_weight_and_owner(
+        node: NonNull<Self>,
+        flags: u8,
+        weight: u32,
+        owner: Owner,
+    ) {
+        let bits = u64::from(owner.generation) << 32 | u64::from(weight);
+        // SAFETY: the caller's promise.
+        unsafe { Self::write_word(node, flags, flag::WEIGHT, || Word { bits }) };
+        // SAFETY: the caller's promise.
+        unsafe {
+            Self::write_word(node, flags, flag::OWNER, || Word {
+                bits: owner.account,
+            })
+        };
+    }
+
+    /// # Safety
+    /// As for [`Self::write_word`].
+    #[inline(always)]
+    pub(super) unsafe fn write_attributes(node: NonNull<Self>, flags: u8, attributes: &Attributes) {
+        let Attributes {
+            weight,
+            pinned: _,
+            deadline,
+            hard_deadline,
+            owner,
+        } = *attributes;
+        let deadline = || Word {
+            deadline: ManuallyDrop::new(AtomicI64::new(deadline.unwrap_or(0))),
+        };
+        let hard_deadline = || Word {
+            bits: hard_deadline.unwrap_or(0) as u64,
+        };
+        // SAFETY: the caller's promise.
+        unsafe { Self::write_word(node, flags, flag::DEADLINE, deadline) };
+        // SAFETY: the caller's promise.
+        unsafe { Self::write_weight_and_owner(node, flags, weight, owner.unwrap_or_default()) };
+        // SAFETY: the caller's promise.
+        unsafe { Self::write_word(node, flags, flag::HARD_DEADLINE, hard_deadline) };
     }
 
     /// # Safety
     /// The node has not been freed.
-    #[inline]
-    pub(in crate::raw) unsafe fn weight(node: NonNull<Self>) -> u32 {
+    #[inline(always)]
+    pub(crate) unsafe fn weight(node: NonNull<Self>) -> u32 {
         // SAFETY: the caller's promise; this word was written as bits.
-        unsafe { Self::word(node, shape::WEIGHT).map_or(1, |word| word.bits as u32) }
+        unsafe { Self::word(node, flag::WEIGHT).map_or(1, |word| word.bits as u32) }
     }
 
-    /// The number of its extra words, if it has neither an origin nor an attachment.
+    /// The number of its extra words, if it neither shares a value nor has an attachment.
+    #[inline(always)]
+    pub(crate) fn plain_words(&self) -> Option<usize> {
+        (self.flags & (flag::SHARED_VALUE | flag::ATTACHMENT) == 0).then(|| word_count(self.flags))
+    }
+
+    /// Ends the node's life, and returns the number of extra words that its memory has.
     ///
     /// # Safety
-    /// The node has not been freed.
+    /// The node is still allocated.
     #[inline(always)]
-    pub(in crate::raw) unsafe fn plain_words(node: NonNull<Self>) -> Option<usize> {
+    pub(crate) unsafe fn end(node: NonNull<Self>) -> usize {
         // SAFETY: the caller's promise.
-        let shape = unsafe { (*node.as_ptr()).shape };
-        (shape & (shape::ORIGIN | shape::ATTACHED) == 0).then(|| word_count(shape))
-    }
-
-    /// Starts loading the heap memory of the key and the value, which dropping them will write.
-    #[inline(always)]
-    pub(in crate::raw) fn prefetch_for_drop(&self) {
-        prefetch_owned(&self.key);
-        if self.shape & (shape::ORIGIN | shape::VACANT) == 0 {
-            // SAFETY: without those bits the value is inline.
-            prefetch_owned(unsafe { self.value.assume_init_ref() });
-        }
-    }
-
-    /// Drops the node with all that it owns.
-    ///
-    /// # Safety
-    /// No thread can reach the node or its origin any more, and this is done once.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn destroy(node: NonNull<Self>, pool: &Pool<T>) {
-        // SAFETY: the caller's promise.
-        if let Some(origin) = unsafe { Self::origin(node) } {
-            // SAFETY: an origin belongs to the last node that took it over.
-            unsafe { Self::destroy_shell(origin, pool) };
-        }
-        // SAFETY: the caller's promise.
-        unsafe { Self::destroy_shell(node, pool) };
-    }
-
-    /// Drops the node, but not its origin.
-    ///
-    /// # Safety
-    /// No thread can reach the node any more, and this is done once.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn destroy_shell(node: NonNull<Self>, pool: &Pool<T>) {
-        // SAFETY: the caller's promise.
-        let key = unsafe { Self::into_key(node, pool) };
-        if needs_drop::<T::Key>() {
-            catch_and_log("a key's Drop", || drop(key));
-        }
-    }
-
-    /// Like [`Self::destroy_shell`], but hands the key back.
-    ///
-    /// # Safety
-    /// The same.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn into_key(node: NonNull<Self>, pool: &Pool<T>) -> T::Key {
-        // SAFETY: the node is ours alone.
-        let shape = unsafe { (*node.as_ptr()).shape };
-        if needs_drop::<T::Value>() && shape & (shape::ORIGIN | shape::VACANT) == 0 {
-            // SAFETY: without those bits the value is inline, and nothing has dropped it.
-            catch_and_log("a value's Drop", || unsafe {
-                (*node.as_ptr()).value.assume_init_drop()
-            });
-        }
-        // SAFETY: the node is still allocated.
-        if let Some(word) = unsafe { Self::word(node, shape::ATTACHED) } {
-            // SAFETY: `create` stored this pointer from `Arc::into_raw`.
-            let attachment = unsafe { Arc::from_raw(word.pointer.cast::<T::Attachment>()) };
-            drop_attachment(attachment);
-        }
-        // SAFETY: the key is read once, as the memory is given up next.
-        let key = unsafe { (&raw const (*node.as_ptr()).key).read() };
-        // SAFETY: the node holds nothing now.
-        unsafe { Self::release(node, word_count(shape), pool) };
-        key
-    }
-
-    /// Gives up the memory of a node with this many extra words, and drops nothing.
-    ///
-    /// # Safety
-    /// No thread can reach the node any more, and this is done once.
-    #[inline(always)]
-    pub(in crate::raw) unsafe fn release(node: NonNull<Self>, words: usize, pool: &Pool<T>) {
-        // SAFETY: the node is still allocated.
-        unsafe { &(*node.as_ptr()).canary }.arm();
-        // SAFETY: the memory was taken from this map for this many words.
-        unsafe { pool.give(node.cast(), words) };
+        let header = unsafe { node.as_ref() };
+        header.canary.arm();
+        word_count(header.flags)
     }
 }
 
-#[cold]
-fn drop_attachment<A>(attachment: Arc<A>) {
-    catch_and_log("a loaded value's Drop", || drop(attachment));
+/// The size and alignment of a header with its key and value.
+#[derive(Clone, Copy)]
+pub(crate) struct NodeLayout(pub(super) Layout);
+
+impl NodeLayout {
+    pub(crate) fn size(self) -> usize {
+        self.0.size()
+    }
+
+    /// The layout of a node with this many extra words, and the offset of its header.
+    pub(crate) fn with_words(self, words: usize) -> (Layout, usize) {
+        let offset = (words * size_of::<Word>()).next_multiple_of(self.0.align());
+        let layout = Layout::from_size_align(offset + self.size(), self.0.align());
+        (layout.expect("a node fits the address space"), offset)
+    }
+}
+
+/// What untyped code needs to know of a map's keys and values.
+#[derive(Clone, Copy)]
+pub(crate) struct NodeType {
+    pub(crate) layout: NodeLayout,
+    pub(crate) needs_drop: bool,
+    /// Drops the key, the value and the attachment of a node whose contents nobody uses any more.
+    /// If it was the last to share a value, it returns the node of that, which the caller now owns.
+    pub(crate) drop_contents: unsafe fn(NonNull<Header>) -> Option<NonNull<Header>>,
+    /// Starts loading the heap memory that dropping an allocated node will write.
+    pub(crate) prefetch_contents: unsafe fn(NonNull<Header>),
 }

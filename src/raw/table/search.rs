@@ -1,73 +1,216 @@
-//! Reading the list. Nothing here writes to it, so marked nodes are stepped over.
+//! Following the list under hazard pointers. Nothing here writes to it: marked and pending
+//! nodes are stepped over.
 
-use crate::raw::table::link::{Link, Target};
-use crate::raw::{Entry, Guard, HashRange, MapTypes, prefetch};
+use super::buckets::Directory;
+use super::link::{Link, LinkCell, Target};
+use super::node::Header;
+use super::untyped::Table;
+use crate::raw::reclaim::{Hazards, Local, Reach};
+use crate::raw::util::prefetch;
 use std::hint::select_unpredictable;
+use std::ptr::NonNull;
 
-impl<T: MapTypes> Guard<'_, T> {
-    /// The entry of this hash that `matches`.
+/// A new epoch has begun, so the links that a search has read may lead to freed nodes.
+pub(super) struct Outdated;
+
+/// One search's hazard pointers. The last node that it protected stays so until it is dropped.
+pub(super) struct Cursor<'m> {
+    pub(super) table: &'m Table,
+    pub(super) local: &'m Local,
+    pub(super) hazards: &'m Hazards,
+    /// The epoch in which the search began.
+    epoch: u64,
+}
+
+impl Drop for Cursor<'_> {
     #[inline(always)]
-    pub(crate) fn find<'g>(
-        &'g self,
+    fn drop(&mut self) {
+        self.hazards.release();
+    }
+}
+
+impl<'m> Cursor<'m> {
+    /// # Safety
+    /// `local` is the calling thread's record in `table`, and it has acquired `hazards` from it.
+    /// Before the cursor is used, the thread has passed a check of the epoch, in a call that lasts
+    /// as long.
+    #[inline(always)]
+    pub(super) unsafe fn new(table: &'m Table, local: &'m Local, hazards: &'m Hazards) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::in_epoch(table, local, hazards, local.epoch.expected()) }
+    }
+
+    /// # Safety
+    /// As for [`Self::new`], and `epoch` is the one that the thread expects.
+    #[inline(always)]
+    pub(super) unsafe fn in_epoch(
+        table: &'m Table,
+        local: &'m Local,
+        hazards: &'m Hazards,
+        epoch: u64,
+    ) -> Self {
+        Self {
+            table,
+            local,
+            hazards,
+            epoch,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn directory(&self) -> &'m Directory {
+        // SAFETY: the promise of `new`. No caller keeps this past the cursor.
+        unsafe { self.table.buckets.directory() }
+    }
+
+    /// With `INLINE` this makes no call, and always fails where readers need a fence.
+    #[inline(always)]
+    pub(super) fn check<const INLINE: bool>(&self) -> Result<(), Outdated> {
+        let epoch = &self.table.reclaimer.epoch;
+        let is_current = if INLINE {
+            epoch.is_surely_current(self.epoch)
+        } else {
+            epoch.is_current(self.epoch)
+        };
+        if is_current { Ok(()) } else { Err(Outdated) }
+    }
+
+    /// Begins a new search in the current epoch. Nodes that are protected stay so.
+    #[inline(always)]
+    pub(super) fn renew(&mut self) {
+        self.epoch = self.table.reclaimer.acknowledge(self.local);
+    }
+
+    /// Protects `node` in place of the last one.
+    ///
+    /// # Safety
+    /// This search has reached the node, and does not use the result after protecting another.
+    #[inline(always)]
+    pub(super) unsafe fn protect<'a, const INLINE: bool>(
+        &self,
+        node: NonNull<Header>,
+        reach: Reach,
+    ) -> Result<&'a Header, Outdated> {
+        self.hazards.set_current(node, reach);
+        self.check::<INLINE>()?;
+        // SAFETY: the node was linked during this epoch, and is named before the next (rule 4).
+        Ok(unsafe { Header::of(node) })
+    }
+
+    /// # Safety
+    /// This search has read a link to the bucket at `position`.
+    #[inline(always)]
+    pub(super) unsafe fn bucket<const INLINE: bool>(
+        &self,
+        position: u64,
+    ) -> Result<&'m LinkCell, Outdated> {
+        let directory = self.directory();
+        self.check::<INLINE>()?;
+        // SAFETY: an epoch begins between the unlinking of a level's buckets and its removal.
+        Ok(unsafe { directory.at(position as u32) })
+    }
+
+    /// The link of `header`, which is protected, for going on after user code has run. That code
+    /// may begin an epoch each time, so starting again for that alone could go on for ever.
+    #[inline(always)]
+    pub(super) fn resume(&mut self, header: &Header, link: Link) -> Result<Link, Outdated> {
+        if self.check::<false>().is_ok() {
+            return Ok(link);
+        }
+        self.renew();
+        Some(Link::load(&header.next))
+            .filter(|link| !link.is_marked())
+            .ok_or(Outdated)
+    }
+
+    /// The node of this hash that `matches`, which is shown protected nodes only.
+    #[inline(always)]
+    pub(super) fn try_find<const INLINE: bool>(
+        &mut self,
         hash: u32,
-        mut matches: impl FnMut(Entry<'g, T>) -> bool,
-    ) -> Option<Entry<'g, T>> {
-        let buckets = &self.map.buckets;
-        let mut link = Link::load(buckets.of(hash));
+        reach: Reach,
+        mut matches: impl FnMut(NonNull<Header>) -> bool,
+    ) -> Result<Option<NonNull<Header>>, Outdated> {
+        let directory = self.directory();
+        let mut link = Link::load(directory.of(hash));
         if let Some(first) = link.first_node() {
-            let fields = Entry::new(self, first).fields();
+            // SAFETY: here and below, each header is done with before the next is protected.
+            let header = unsafe { self.protect::<INLINE>(first, reach) }?;
             // No branch chooses between the first two nodes. A wrong guess would throw away the
             // work that the processor has begun on the caller's next lookups.
             link = select_unpredictable(
-                fields.hash < hash,
-                Link::load(&fields.next),
+                header.hash < hash,
+                Link::load(&header.next),
                 Link::to_node(first),
             );
-            if let Some(entry) = link.next_node().map(|node| Entry::new(self, node))
-                && entry.hash() == hash
-            {
-                link = Link::load(&entry.fields().next);
-                if !link.is_marked() && matches(entry) {
-                    return Some(entry);
+            if let Some(node) = link.next_node() {
+                // SAFETY: as above.
+                let header = unsafe { self.protect::<INLINE>(node, reach) }?;
+                if header.hash == hash {
+                    link = Link::load(&header.next);
+                    if link.is_entry() {
+                        if matches(node) {
+                            return Ok(Some(node));
+                        }
+                        link = self.resume(header, link)?;
+                    }
                 }
             }
         } else if !link.is_ready() {
             std::hint::cold_path();
-            link = buckets.start(hash).1;
+            link = directory.start(hash).1;
         }
         std::hint::cold_path();
         loop {
             match link.target() {
                 Target::Node(node) => {
-                    let entry = Entry::new(self, node);
-                    link = Link::load(&entry.fields().next);
-                    if entry.hash() == hash {
-                        if !link.is_marked() && matches(entry) {
-                            return Some(entry);
+                    // SAFETY: as above.
+                    let header = unsafe { self.protect::<INLINE>(node, reach) }?;
+                    if header.hash > hash {
+                        return Ok(None);
+                    }
+                    link = Link::load(&header.next);
+                    if header.hash == hash && link.is_entry() {
+                        if matches(node) {
+                            return Ok(Some(node));
                         }
-                    } else if entry.hash() > hash {
-                        return None;
+                        link = self.resume(header, link)?;
                     }
                 }
-                Target::Bucket(position) if position > u64::from(hash) => return None,
+                Target::Bucket(position) if position > u64::from(hash) => return Ok(None),
                 Target::Bucket(position) => {
                     std::hint::cold_path();
-                    // SAFETY: a link only leads to a bucket that is allocated.
-                    link = Link::load(unsafe { buckets.at(position as u32) });
+                    // SAFETY: the link was just read.
+                    link = Link::load(unsafe { self.bucket::<INLINE>(position) }?);
                 }
             }
         }
     }
 
-    /// Starts loading what [`Self::find`] will read for up to `N` hashes. All searches take one
-    /// step before any takes the next, so their cache misses overlap.
+    /// [`Self::try_find`], until it is not outdated.
+    #[inline(always)]
+    pub(super) fn find(
+        &mut self,
+        hash: u32,
+        reach: Reach,
+        mut matches: impl FnMut(NonNull<Header>) -> bool,
+    ) -> Option<NonNull<Header>> {
+        loop {
+            match self.try_find::<false>(hash, reach, &mut matches) {
+                Ok(found) => return found,
+                Err(Outdated) => self.renew(),
+            }
+        }
+    }
+
+    /// Starts loading what searches for up to `N` hashes will read. All take one step before any
+    /// takes the next, so their cache misses overlap.
     #[inline]
-    pub(crate) fn prefetch_searches<const N: usize>(&self, hashes: &[u32]) {
-        let hashes = &hashes[..hashes.len().min(N)];
-        let buckets = &self.map.buckets;
-        let mut cells = [buckets.of(0); N];
+    pub(super) fn prefetch_searches<const N: usize>(&mut self, hashes: &[u32]) {
+        let (hashes, directory) = (&hashes[..hashes.len().min(N)], self.directory());
+        let mut cells = [directory.of(0); N];
         for (cell, &hash) in cells.iter_mut().zip(hashes) {
-            *cell = buckets.of(hash);
+            *cell = directory.of(hash);
             prefetch(*cell);
         }
         let mut links = [Link::END; N];
@@ -76,58 +219,14 @@ impl<T: MapTypes> Guard<'_, T> {
             prefetch(link.raw());
         }
         for (link, &hash) in links.iter().zip(hashes) {
-            if let Some(first) = link.first_node() {
+            // SAFETY: the link was read in this search, and the header is used only here.
+            let first = link
+                .first_node()
+                .map(|first| unsafe { self.protect::<true>(first, Reach::Header) });
+            if let Some(Ok(header)) = first {
                 // No branch here depends on the node, which may still be on its way.
-                let fields = Entry::<T>::new(self, first).fields();
-                let next = Link::load(&fields.next);
-                prefetch(select_unpredictable(fields.hash < hash, next, *link).raw());
-            }
-        }
-    }
-
-    /// The entries of `range` in hash order. Each that stays in the map throughout is seen
-    /// exactly once, even if it is replaced meanwhile.
-    #[inline]
-    pub(crate) fn walk(&self, range: HashRange) -> Walk<'_, T> {
-        Walk {
-            guard: self,
-            link: self.map.buckets.start(range.start as u32).1,
-            range,
-        }
-    }
-}
-
-/// See [`Guard::walk`].
-pub(crate) struct Walk<'g, T: MapTypes> {
-    guard: &'g Guard<'g, T>,
-    /// Read together with the mark of the entry last seen, so it skips that entry's replacement.
-    link: Link,
-    range: HashRange,
-}
-
-impl<'g, T: MapTypes> Iterator for Walk<'g, T> {
-    type Item = Entry<'g, T>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            match self.link.target() {
-                Target::Node(node) => {
-                    let entry = Entry::new(self.guard, node);
-                    let hash = u64::from(entry.hash());
-                    if hash >= self.range.end {
-                        return None;
-                    }
-                    self.link = Link::load(&entry.fields().next);
-                    if hash >= self.range.start && !self.link.is_marked() {
-                        return Some(entry);
-                    }
-                }
-                Target::Bucket(position) if position >= self.range.end.min(1 << 32) => return None,
-                Target::Bucket(position) => {
-                    // SAFETY: a link only leads to a bucket that is allocated.
-                    self.link = Link::load(unsafe { self.guard.map.buckets.at(position as u32) });
-                }
+                let next = Link::load(&header.next);
+                prefetch(select_unpredictable(header.hash < hash, next, *link).raw());
             }
         }
     }

@@ -5,7 +5,7 @@ pub(crate) use shipped::AtomicArc;
 
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
-    use super::super::memory::Zeroed;
+    use crate::raw::util::zeroed::Zeroed;
     use crate::sync::{AtomicPtr, Relaxed, SeqCst};
     use std::marker::PhantomData;
     use std::ptr;
@@ -31,7 +31,7 @@ mod shipped {
     impl<T: Send + Sync + 'static> AtomicArc<T> {
         #[inline]
         pub(crate) fn with<R>(&self, read: impl FnOnce(Option<&Arc<T>>) -> R) -> R {
-            let _pin = crossbeam_epoch::pin();
+            let _pin = crate::raw::util::collector::pin();
             let pointer = ptr::NonNull::new(self.0.load(SeqCst));
             // SAFETY: the slot's count outlasts the pin, and is only borrowed here.
             let held =
@@ -41,7 +41,7 @@ mod shipped {
 
         /// Stores `new` if the slot still holds `current`.
         pub(crate) fn replace(&self, current: Option<&Arc<T>>, new: Option<&Arc<T>>) -> bool {
-            let pin = crossbeam_epoch::pin();
+            let pin = crate::raw::util::collector::pin();
             let count = new.cloned();
             let Ok(old) = self
                 .0
@@ -51,7 +51,7 @@ mod shipped {
             };
             std::mem::forget(count);
             if !old.is_null() {
-                // SAFETY: the swap gave us the slot's count.
+                // SAFETY: the CAS gave us the slot's count.
                 let old = unsafe { Arc::from_raw(old) };
                 pin.defer(move || drop(old));
             }
@@ -87,7 +87,7 @@ mod modelled {
     }
 
     // SAFETY: the promise only applies outside loom.
-    unsafe impl<T> super::super::memory::Zeroed for AtomicArc<T> {}
+    unsafe impl<T> crate::raw::util::zeroed::Zeroed for AtomicArc<T> {}
 
     impl<T> AtomicArc<T> {
         pub(crate) fn with<R>(&self, read: impl FnOnce(Option<&Arc<T>>) -> R) -> R {
@@ -105,3 +105,6 @@ mod modelled {
         }
     }
 }
+
+#[cfg(all(test, not(rainbarrel_loom)))]
+mod tests;

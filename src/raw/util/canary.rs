@@ -1,25 +1,25 @@
 //! Makes a use of a freed node fail a loom model. In other builds this is nothing at all.
 
 #[cfg(rainbarrel_loom)]
-pub(in crate::raw) use modelled::{Canary, dealloc};
+pub(crate) use modelled::{Canary, dealloc};
 #[cfg(not(rainbarrel_loom))]
-pub(in crate::raw) use std::alloc::dealloc;
+pub(crate) use std::alloc::dealloc;
 
 #[cfg(not(rainbarrel_loom))]
-pub(in crate::raw) struct Canary;
+pub(crate) struct Canary;
 
 #[cfg(not(rainbarrel_loom))]
 impl Canary {
     #[inline(always)]
-    pub(in crate::raw) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self
     }
 
     #[inline(always)]
-    pub(in crate::raw) fn touch(&self) {}
+    pub(crate) fn touch(&self) {}
 
     #[inline(always)]
-    pub(in crate::raw) fn arm(&self) {}
+    pub(crate) fn arm(&self) {}
 }
 
 #[cfg(rainbarrel_loom)]
@@ -33,18 +33,21 @@ mod modelled {
 
     /// Whether the node has been freed. Loom also checks that its creation happens before each
     /// use, and each use before the freeing.
-    pub(in crate::raw) struct Canary(loom::cell::Cell<bool>);
+    pub(crate) struct Canary(loom::cell::Cell<bool>);
 
     impl Canary {
-        pub(in crate::raw) fn new() -> Self {
+        pub(crate) fn new() -> Self {
             Self(loom::cell::Cell::new(false))
         }
 
-        pub(in crate::raw) fn touch(&self) {
-            assert!(!self.0.get(), "a node was used after it was freed");
+        pub(crate) fn touch(&self) {
+            assert!(
+                !self.0.get(),
+                "a node, or its key or value, was used after its end"
+            );
         }
 
-        pub(in crate::raw) fn arm(&self) {
+        pub(crate) fn arm(&self) {
             assert!(!self.0.replace(true), "a node was freed twice");
         }
     }
@@ -53,7 +56,7 @@ mod modelled {
     ///
     /// # Safety
     /// As for [`std::alloc::dealloc`].
-    pub(in crate::raw) unsafe fn dealloc(memory: *mut u8, layout: Layout) {
+    pub(crate) unsafe fn dealloc(memory: *mut u8, layout: Layout) {
         std::thread_local! {
             static QUARANTINE: RefCell<VecDeque<(*mut u8, Layout)>> = RefCell::default();
         }

@@ -1,7 +1,29 @@
-pub(super) mod atomic_arc;
+//! Small lock-free containers, and the processor's hints and clock. None knows of the table.
+
+mod atomic_arc;
 pub(super) mod canary;
-pub(super) mod memory;
-pub(super) mod queue;
-pub(super) mod stack;
-pub(super) mod takeable;
-pub(super) mod tsc;
+mod collector;
+mod once_box;
+mod pages;
+mod prefetch;
+mod queue;
+mod scope;
+mod skiplist;
+mod stack;
+mod takeable;
+mod tsc;
+mod zeroed;
+
+pub(crate) use atomic_arc::AtomicArc;
+pub(crate) use collector::Unfreed;
+pub(crate) use once_box::OnceBox;
+pub(super) use pages::Pages;
+pub(super) use prefetch::prefetch_owned;
+pub(crate) use prefetch::{prefetch, prefetch_to_write};
+pub(crate) use queue::Queue;
+pub(crate) use scope::Scope;
+pub(crate) use skiplist::SkipList;
+pub(crate) use stack::Stack;
+pub use takeable::Takeable;
+pub(crate) use tsc::rdtsc;
+pub(crate) use zeroed::zeroed_slice;

@@ -6,21 +6,22 @@ use std::num::NonZeroU64;
 
 impl Queue {
     #[inline]
-    pub(crate) fn pop(&self) -> Option<NonZeroU64> {
+    pub(crate) fn pop(&self, unfreed: &super::Unfreed) -> Option<NonZeroU64> {
         let mut word = [NonZeroU64::MIN];
-        (self.pop_into(&mut word) == 1).then_some(word[0])
+        (self.pop_into(&mut word, unfreed) == 1).then_some(word[0])
     }
 }
 
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
+    use crate::raw::util::collector::{Unfreed, pin};
     use crate::sync::{AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
-    use crossbeam_epoch::{Atomic, Guard, Owned, Shared, pin, unprotected};
+    use crossbeam_epoch::{Atomic, Guard, Owned, Shared, unprotected};
     use std::num::NonZeroU64;
 
     const BLOCK_LENGTHS: (usize, usize) = if CHECKING { (1, 2) } else { (4, 256) };
 
-    /// Slots fill in order, each by one swap from zero, so there is never a gap to wait at.
+    /// Slots fill in order, each by one CAS from zero, so there is never a gap to wait at.
     struct Block {
         /// How many words were pushed before this block's first.
         base: u64,
@@ -100,8 +101,8 @@ mod shipped {
         }
 
         /// Moves the oldest words into `words`, which is not empty, and returns how many. It may
-        /// stop early, but gives none only if the queue is empty.
-        pub(crate) fn pop_into(&self, words: &mut [NonZeroU64]) -> usize {
+        /// stop early, but gives none only if the queue is empty. Blocks that it leaves count in `unfreed`.
+        pub(crate) fn pop_into(&self, words: &mut [NonZeroU64], unfreed: &Unfreed) -> usize {
             let pin = &pin();
             loop {
                 let (shared, head) = block(&self.head, pin);
@@ -138,6 +139,7 @@ mod shipped {
                 {
                     // SAFETY: both ends have left the block, and only one thread moves `head` off it.
                     unsafe { pin.defer_destroy(shared) };
+                    unfreed.count_one(pin);
                 }
             }
         }
@@ -152,6 +154,14 @@ mod shipped {
                     .get(first + offset)
                     .map_or(0, |slot| slot.load(Relaxed))
             })
+        }
+
+        /// An estimate of its memory.
+        pub(crate) fn bytes(&self) -> u64 {
+            let pin = &pin();
+            let (head, tail) = (block(&self.head, pin).1, block(&self.tail, pin).1);
+            let slots = (tail.base + tail.slots.len() as u64).saturating_sub(head.base);
+            slots * 8 + (size_of::<Self>() + 2 * size_of::<Block>()) as u64
         }
 
         fn popped(&self, pin: &Guard) -> u64 {
@@ -187,7 +197,7 @@ impl Queue {
         words.len() as u64
     }
 
-    pub(crate) fn pop_into(&self, words: &mut [NonZeroU64]) -> usize {
+    pub(crate) fn pop_into(&self, words: &mut [NonZeroU64], _: &super::Unfreed) -> usize {
         let mut queued = self.0.lock().unwrap();
         let count = words.len().min(queued.len());
         words
@@ -200,4 +210,11 @@ impl Queue {
     pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
         [0; N]
     }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        0
+    }
 }
+
+#[cfg(all(test, not(rainbarrel_loom)))]
+mod tests;

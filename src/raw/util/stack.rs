@@ -25,9 +25,15 @@ impl<T> Stack<T> {
         let item = Box::into_raw(Box::new(Item { value, below }));
         while let Err(changed) = self.0.compare_exchange(below, item, AcqRel, Relaxed) {
             below = changed;
-            // SAFETY: the item is not shared until the swap succeeds.
+            // SAFETY: the item is not shared until the CAS succeeds.
             unsafe { (*item).below = below };
         }
+    }
+
+    /// `Relaxed`: a caller that must not miss a push orders this with a fence.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.load(Relaxed).is_null()
     }
 
     /// Newest first.

@@ -1,7 +1,8 @@
 //! Checks the expiry index against the entries. Only in checking builds.
 
 use super::{CHUNK_BITS, Index, Segment, Timer};
-use crate::engine::{Engine, Entry};
+use crate::engine::context::Context;
+use crate::raw::{Entry, Guard};
 use crate::sync::SeqCst;
 use crate::time::NEVER;
 use std::collections::{HashMap, HashSet};
@@ -11,13 +12,9 @@ use std::sync::Arc;
 const STRAYS: usize = 32;
 
 impl Index {
-    pub(in crate::engine) fn validate<K, V, A>(
-        &self,
-        engine: &Engine<K, V, A>,
-        entries: &[Entry<'_, K, V, A>],
-    ) {
+    pub(crate) fn validate(&self, cx: Context<'_>, entries: &[Entry<'_>]) {
         assert!(
-            self.depth() + CHUNK_BITS >= engine.map.depth(),
+            self.depth() + CHUNK_BITS >= cx.guard.depth(),
             "chunks have not been split as the table grew"
         );
         // The earliest timer of each depth and chunk.
@@ -29,16 +26,16 @@ impl Index {
                 listed.insert(timer.serial);
             }
         }
-        self.validate_chunks(&listed);
+        self.validate_chunks(cx.guard, &listed);
         for entry in entries {
             let reap_time = match entry.deadline().map(|word| word.load(SeqCst).abs()) {
                 None => NEVER,
                 // The entry is past serving, and has forgotten since when.
                 Some(0) => NEVER - 1,
-                Some(deadline) => deadline.saturating_add(engine.lifetimes.stale_window),
+                Some(deadline) => deadline.saturating_add(cx.shared.lifetimes.stale_window),
             };
 
-            let covered_from = (0..=self.depth())
+            let covered_from = (0..29)
                 .filter_map(|depth| due.get(&(depth, u64::from(entry.hash()) >> (32 - depth))))
                 .fold(NEVER, |first, &deadline| first.min(deadline));
             assert!(
@@ -50,35 +47,35 @@ impl Index {
 
     /// Returns the segment's timers, earliest first.
     fn validate_segment(&self, segment: &Segment) -> Vec<Arc<Timer>> {
-        let timers = segment.timers.all();
+        let timers = segment.timers.values();
         let first = timers.first().map_or(NEVER, |timer| timer.deadline);
         assert!(
             self.earliest.get() <= first && segment.earliest.get() <= first,
             "a timer is due before the time at which reapers would look"
         );
         assert!(
-            timers.iter().all(|timer| !timer.claimed.load(SeqCst)),
+            timers.iter().all(|timer| !timer.is_started.load(SeqCst)),
             "a timer has outlived its scan"
         );
         timers
     }
 
     /// `listed` has the serials of the segments' timers.
-    fn validate_chunks(&self, listed: &HashSet<i64>) {
+    fn validate_chunks(&self, guard: &Guard<'_>, listed: &HashSet<i64>) {
         assert!(
-            listed.len() <= (2 << self.depth()) + STRAYS,
+            listed.len() <= (4 << self.depth()) + STRAYS,
             "{} timers for 2^{} chunks",
             listed.len(),
             self.depth()
         );
         let is_honoured =
-            |timer: &Arc<Timer>| listed.contains(&timer.serial) || timer.claimed.load(SeqCst);
+            |timer: &Arc<Timer>| listed.contains(&timer.serial) || timer.is_started.load(SeqCst);
         for chunk in self
             .tables
             .get()
             .iter()
             .flat_map(|all| &all.chunks)
-            .filter_map(|all| all.get())
+            .filter_map(|all| all.get(guard))
             .flat_map(|all| &all.timers)
         {
             assert!(

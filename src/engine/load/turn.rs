@@ -1,0 +1,199 @@
+//! What a caller does after a miss: wait for another's load, or take hold of the key for its own.
+
+use super::claim::{Entries, Item};
+use super::claimed::{ClaimedLoad, NotClaimed};
+use super::flight::Waiter;
+use super::running::{Hold, Load};
+use crate::engine::context::Context;
+use crate::engine::expiry::lifetimes::Freshness;
+use crate::engine::txn::WriteTxn;
+use crate::engine::typed::Engine;
+use crate::engine::write::attributes;
+use crate::raw::{Attributes, Guard, Pending, Position, Scope, Unlinked};
+use crate::time::NEVER;
+use crate::types::{Authority, RemovalCause};
+
+/// The table grows by this many steps whenever the estimate of running loads rises.
+const STEPS_OF_GROWTH: u64 = 8;
+
+pub(super) enum Turn<'e, K, V, A: Authority> {
+    Hit(V),
+    /// With the key, for another turn.
+    Wait(Waiter<V>, K),
+    Load(Load<'e, K, V, A>),
+}
+
+/// `scope` is given the load's id, so that a listener which runs meanwhile does not wait for it.
+#[inline(always)]
+pub(super) fn take_turn<'e, K: Eq + Clone, V: Clone, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    hash: u32,
+    mut key: K,
+    scope: &Scope,
+) -> Turn<'e, K, V, A> {
+    let guard = engine.map.enter();
+    let turn = 'turn: {
+        let mut position = engine.map.locate(&guard, hash, |other| *other == key);
+        if position.entry().is_none()
+            && position.pending().is_none()
+            && !engine.parts.backlog.looks_full()
+        {
+            key = match link_pending(
+                engine,
+                engine.context(&guard),
+                &mut position,
+                hash,
+                key,
+                scope,
+            ) {
+                Ok((load, _)) => break 'turn Turn::Load(load),
+                Err((key, _)) => key,
+            };
+        }
+        drop(position);
+        take_turn_slow(engine, &guard, hash, key, scope)
+    };
+    engine.finish(guard);
+    turn
+}
+
+type Linked<'e, 'g, K, V, A> = (Load<'e, K, V, A>, Option<Unlinked<'g>>);
+
+#[inline(always)]
+fn link_pending<'e, 'g, K, V, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    cx: Context<'_>,
+    position: &mut Position<'g>,
+    hash: u32,
+    key: K,
+    scope: &Scope,
+) -> Result<Linked<'e, 'g, K, V, A>, (K, NotClaimed)> {
+    let loads = &engine.parts.loads;
+    let Some(has_risen) = loads.acquire(cx) else {
+        return Err((key, NotClaimed::AtBound));
+    };
+    let linked = match engine.has_uniform_entries
+        && engine.parts.shared.lifetimes.time_to_live == NEVER
+        && !loads.expects_options.get()
+    {
+        true => Pending::<Entries<K, V>>::link(&engine.map, position, hash, key, &Attributes::NONE),
+        false => Pending::link(
+            &engine.map,
+            position,
+            hash,
+            key,
+            &expected_attributes(engine),
+        ),
+    };
+    let (pending, unlinked) = linked.map_err(|key| {
+        loads.release(cx);
+        (key, NotClaimed::Retry)
+    })?;
+    scope.set(pending.address());
+    cx.counters().loads_started.add(1);
+    if has_risen {
+        engine.parts.resize(cx, STEPS_OF_GROWTH);
+    }
+    Ok((Load::new(engine, Hold::Pending(pending)), unlinked))
+}
+
+#[inline(always)]
+fn expected_attributes<K, V, A>(engine: &Engine<K, V, A>) -> Attributes {
+    let (loads, mut expected) = (&engine.parts.loads, attributes::expected(engine));
+    if loads.expects_options.get() {
+        expected.deadline = expected
+            .deadline
+            .or(loads.expects_deadline.get().then_some(NEVER));
+        expected.weight &= u32::from(!loads.expects_weight.get());
+    }
+    expected
+}
+
+#[inline(never)]
+fn take_turn_slow<'e, K: Eq + Clone, V: Clone, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    guard: &Guard<'_>,
+    hash: u32,
+    mut key: K,
+    scope: &Scope,
+) -> Turn<'e, K, V, A> {
+    engine.transact(guard, |txn| {
+        loop {
+            let mut position = engine.map.locate(txn.cx.guard, hash, |other| *other == key);
+            // A listener that runs between a load's start and its loader takes the key over instead.
+            if let Some(id) = position.pending().filter(|&id| !Scope::is_inside(id)) {
+                match engine.waiters.join(id, || position.is_still_pending()) {
+                    Some(flight) => return Turn::Wait(Waiter::new(flight, id), key),
+                    None => continue,
+                }
+            }
+            let item = engine.map.item(&position);
+            let freshness = item.map(|item| {
+                txn.cx
+                    .shared
+                    .lifetimes
+                    .freshness(item.entry(), || txn.now(), false)
+            });
+            if let Some(value) = item
+                .filter(|_| freshness == Some(Freshness::Fresh))
+                .and_then(Item::value)
+            {
+                return Turn::Hit(value.clone());
+            }
+            if let Some(waiter) = item.and_then(wait_for_claim) {
+                return Turn::Wait(waiter, key);
+            }
+            let held = match freshness {
+                Some(Freshness::Stale) => {
+                    claim_stale(engine, txn, &mut position, scope).map_err(|reason| (key, reason))
+                }
+                _ => replace_with_pending(engine, txn, &mut position, hash, key, scope),
+            };
+            key = match held {
+                Ok(load) => return Turn::Load(load),
+                Err((key, NotClaimed::Retry)) => key,
+                Err((_, NotClaimed::AtBound)) => {
+                    txn.cx.counters().loads_started.add(1);
+                    return Turn::Load(Load::new(engine, Hold::Nothing));
+                }
+            };
+        }
+    })
+}
+
+fn wait_for_claim<K, V>(item: Item<'_, K, V>) -> Option<Waiter<V>> {
+    let claim = item
+        .attachment()
+        .filter(|claim| claim.retry_at().is_none() && !Scope::is_inside(claim.id()))?;
+    Some(Waiter::new(claim.flight.upgrade()?, claim.id()))
+}
+
+fn claim_stale<'e, K: Clone, V, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    txn: &WriteTxn<'_>,
+    position: &mut Position<'_>,
+    scope: &Scope,
+) -> Result<Load<'e, K, V, A>, NotClaimed> {
+    let claimed = ClaimedLoad::begin(engine, txn, position, true)?;
+    scope.set(claimed.id());
+    Ok(Load::new(engine, Hold::Claim(Box::new(claimed))))
+}
+
+/// For a position that has nothing to serve.
+fn replace_with_pending<'e, K, V, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    txn: &WriteTxn<'_>,
+    position: &mut Position<'_>,
+    hash: u32,
+    key: K,
+    scope: &Scope,
+) -> Result<Load<'e, K, V, A>, (K, NotClaimed)> {
+    if engine.parts.backlog_is_full(txn.cx) {
+        return Err((key, NotClaimed::AtBound));
+    }
+    let (load, unlinked) = link_pending(engine, txn.cx, position, hash, key, scope)?;
+    if let Some(expired) = unlinked {
+        txn.discard(expired, RemovalCause::Expired);
+    }
+    Ok(load)
+}

@@ -1,0 +1,129 @@
+//! The parts of one cache that do not depend on its types, and the frame around each write.
+
+use super::alarms::cache_wide::Alarms;
+use super::alarms::log::AlarmLog;
+use super::backlog::BacklogLimits;
+use super::context::{Context, Shared};
+use super::eviction::policy::Policy;
+use super::expiry::reap::Expiry;
+use super::load::count::LoadCount;
+use super::quota::accounts::{Accounts, QuotaTable};
+use super::txn::{UnlinkClaimed, WriteTxn};
+use crate::raw::Resized;
+use crate::types::{Outcome, Refusal};
+use crate::upkeep::Notifier;
+use std::sync::Arc;
+
+/// After each batch of removals a thread does this many steps of resizing, and one more for every
+/// so many entries that it has removed.
+const STEPS_PER_PASS: u64 = 4;
+const DEPARTURES_PER_STEP: u64 = 4;
+
+pub(crate) struct Parts {
+    pub(crate) shared: Shared,
+    pub(crate) policy: Policy,
+    pub(crate) expiry: Expiry,
+    pub(crate) quotas: Option<Box<QuotaTable>>,
+    pub(crate) alarms: Alarms,
+    pub(crate) log: AlarmLog,
+    pub(crate) backlog: BacklogLimits,
+    pub(crate) loads: LoadCount,
+    pub(crate) notifier: Option<Notifier>,
+    pub(crate) name: Option<Arc<str>>,
+}
+
+/// A cache of any types, for the work over many entries that needs no key or value.
+pub(crate) trait Writable {
+    fn parts(&self) -> &Parts;
+
+    /// Runs one write, and returns what `change` does.
+    fn write_erased(&self, change: &mut dyn FnMut(&WriteTxn<'_>) -> bool) -> bool;
+
+    /// Frees all that no thread is using, whichever thread removed it.
+    fn collect_all(&self);
+}
+
+impl Parts {
+    /// Runs `change` in a transaction. The caller does the work that it defers.
+    #[inline(always)]
+    pub(crate) fn transact<R>(
+        &self,
+        cx: Context<'_>,
+        claims: &dyn UnlinkClaimed,
+        change: impl FnOnce(&WriteTxn<'_>) -> R,
+    ) -> R {
+        let accounts = self.quotas.as_deref().map(|table| Accounts::new(table, cx));
+        let txn = WriteTxn::new(cx, accounts.as_ref(), claims);
+        let result = change(&txn);
+        if self.alarms.need_review() {
+            self.review_alarms(&txn);
+        }
+        drop(txn);
+        if let Some(accounts) = accounts {
+            accounts.finish();
+        }
+        result
+    }
+
+    #[inline(never)]
+    fn review_alarms(&self, txn: &WriteTxn<'_>) {
+        self.alarms
+            .review(txn, || self.expiry.reap_some_and_flush(txn));
+    }
+
+    pub(crate) fn refuse(&self, txn: &WriteTxn<'_>, refusal: Refusal) -> Outcome {
+        self.alarms.refuse(txn, refusal)
+    }
+
+    /// Whether so much waits to be freed that nothing more may be added.
+    #[inline(always)]
+    pub(crate) fn backlog_is_full(&self, cx: Context<'_>) -> bool {
+        self.backlog.looks_full() && self.review_backlog(cx)
+    }
+
+    /// Brings the backlog's alarm up to date, and returns whether it is full.
+    #[inline(never)]
+    pub(crate) fn review_backlog(&self, cx: Context<'_>) -> bool {
+        let (shared, table) = (&self.shared, cx.guard.table());
+        let is_full = self.backlog.is_full(shared, table);
+        (self.alarms).review_backlog(cx, self.backlog.max, || BacklogLimits::level(shared, table));
+        is_full
+    }
+
+    /// Does up to `steps` toward a table that fits the entries and the running loads. Returns
+    /// whether it did them all.
+    #[inline(always)]
+    pub(crate) fn resize(&self, cx: Context<'_>, steps: u64) -> bool {
+        Resized::is_wanted(cx.guard, self.nodes()) && self.resize_now(cx, steps)
+    }
+
+    #[inline(always)]
+    fn nodes(&self) -> u64 {
+        self.shared.capacity.entries() + self.loads.estimate()
+    }
+
+    #[cold]
+    fn resize_now(&self, cx: Context<'_>, steps: u64) -> bool {
+        (0..steps).all(|_| {
+            let Some(resized) = Resized::step(cx.guard, self.nodes()) else {
+                return false;
+            };
+            self.expiry.on_resize(cx, &resized);
+            if let Resized::Shrank(..) = resized {
+                self.policy.on_shrink(cx);
+            }
+            true
+        })
+    }
+
+    /// The work that a thread does once for each batch of removals.
+    #[inline(never)]
+    pub(crate) fn after_pass(&self, cx: Context<'_>) {
+        let departures = cx.counters().departures();
+        let since = departures - cx.thread().departures_at_resize.replace(departures);
+        self.resize(cx, STEPS_PER_PASS + since / DEPARTURES_PER_STEP);
+        self.backlog
+            .update_allowance(&self.shared, cx.guard.table());
+        self.review_backlog(cx);
+    }
+}

@@ -1,0 +1,397 @@
+//! The accounts of all authorities that hold something, in a map of their own.
+//!
+//! An entry records its account's hash and serial number. That finds the account again without
+//! running user code, and the entry's reference keeps the account open.
+
+use super::account::{Account, SharedQuota};
+use crate::engine::alarms::latch::Description;
+use crate::engine::alarms::queue::{ErasedAuthority, downcast};
+use crate::engine::capacity::Cost;
+use crate::engine::context::Context;
+use crate::engine::segments::spread;
+use crate::raw::{
+    Attributes, Entry, Guard, HashRange, Item, Map, MapTypes, OnceBox, Position, Protected, Queue,
+    Reader, ReclaimConfig, Resized,
+};
+use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
+use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
+use crossbeam_utils::CachePadded;
+use std::cell::Cell;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+/// So many closed accounts may wait to be freed, or a quarter of the open ones.
+const LEAST_ALLOWANCE: u64 = if CHECKING { 16 } else { 256 };
+
+pub(crate) struct AccountTypes;
+
+impl MapTypes for AccountTypes {
+    type Key = ErasedAuthority;
+    type Value = Account;
+    type Attachment = ();
+    type ThreadStats = ();
+    type ThreadState = ();
+}
+
+type AccountItem<'a> = Item<'a, AccountTypes>;
+
+#[inline(always)]
+fn account_of(item: AccountItem<'_>) -> &Account {
+    item.inline_value().expect("an account is a plain value")
+}
+
+/// What the account's entries record.
+#[inline(always)]
+fn id_of(item: AccountItem<'_>) -> u64 {
+    u64::from(item.entry().hash()) << 32 | u64::from(account_of(item).serial)
+}
+
+pub(crate) struct QuotaTable {
+    hasher: DefaultHashBuilder,
+    pub(crate) map: Map<AccountTypes>,
+    pub(super) default_quota: SharedQuota,
+    /// Set by the first quota that has a floor, and never cleared.
+    has_floors: AtomicBool,
+    /// The next serial number, and the number of open accounts. `Relaxed`: they publish nothing.
+    counts: CachePadded<(AtomicU32, AtomicI64)>,
+}
+
+impl QuotaTable {
+    pub(crate) fn new(default_quota: Quota, config: ReclaimConfig) -> Self {
+        let table = Self {
+            hasher: DefaultHashBuilder::default(),
+            map: Map::new(config),
+            default_quota: SharedQuota::default(),
+            has_floors: AtomicBool::new(false),
+            counts: CachePadded::default(),
+        };
+        table.note_quota(&default_quota);
+        table.default_quota.set(&default_quota);
+        table
+    }
+
+    /// Must be called before a quota comes into force.
+    pub(super) fn note_quota(&self, quota: &Quota) {
+        if quota.floor > 0 {
+            self.has_floors.store(true, SeqCst);
+        }
+    }
+
+    #[inline]
+    fn hash(&self, authority: &impl Authority) -> u32 {
+        spread(self.hasher.hash_one(authority))
+    }
+
+    pub(crate) fn open_accounts(&self) -> u64 {
+        self.counts.1.load(Relaxed).max(0) as u64
+    }
+
+    /// Shows `read` the account of `authority`, if it has one.
+    pub(super) fn read<A: Authority, R>(
+        &self,
+        authority: &A,
+        read: impl FnOnce(&Account) -> R,
+    ) -> Option<R> {
+        let (hash, mut reader) = (self.hash(authority), Reader::new(&self.map));
+        let found = reader.find(hash, |item| downcast::<A>(item.key()) == authority);
+        found.map(|found| read(account_of(found.item)))
+    }
+
+    /// Shows `visit` each account, with its authority and its id.
+    pub(super) fn for_each(&self, visit: &mut dyn FnMut(&ErasedAuthority, u64, &Account)) {
+        let mut rest = HashRange::ALL;
+        while Reader::new(&self.map).visit_run(&mut rest, |found| {
+            visit(found.item.key(), id_of(found.item), account_of(found.item))
+        }) {}
+    }
+
+    fn resize_a_little(&self, guard: &Guard<'_>) -> bool {
+        let open = self.open_accounts();
+        Resized::is_wanted(guard, open) && Resized::step(guard, open).is_some()
+    }
+
+    /// Does this thread's share of freeing closed accounts, or all of it.
+    pub(crate) fn collect(&self, is_thorough: bool) {
+        let mut guard = self.map.enter();
+        (self.map.table().allowance())
+            .set((self.open_accounts() / 4).max(LEAST_ALLOWANCE), u64::MAX);
+        guard.collect();
+        if is_thorough {
+            guard.collect_all();
+            while self.resize_a_little(&guard) {}
+            guard.collect_all();
+        }
+    }
+
+    /// An estimate of its memory, for entries whose authorities take `authority_bytes` inline.
+    pub(crate) fn bytes(&self, authority_bytes: usize) -> u64 {
+        let table = self.map.table();
+        let mut queues = 0;
+        self.for_each(&mut |_, _, account| {
+            queues += account.queue.get().map_or(0, |queue| queue.bytes())
+        });
+        let account = table.node_bytes(0) + 16 + authority_bytes as u64;
+        (self.open_accounts() + table.backlog().nodes) * account
+            + queues
+            + self.map.enter().bucket_bytes()
+            + self.map.thread_bytes()
+    }
+}
+
+/// Access to the accounts, for the length of a write.
+pub(crate) struct Accounts<'g> {
+    pub(super) table: &'g QuotaTable,
+    guard: Guard<'g>,
+    pub(super) cx: Context<'g>,
+}
+
+impl<'g> Accounts<'g> {
+    #[inline(always)]
+    pub(crate) fn new(table: &'g QuotaTable, cx: Context<'g>) -> Self {
+        Self {
+            table,
+            guard: table.map.enter(),
+            cx,
+        }
+    }
+
+    /// Does this thread's share of freeing closed accounts, which runs the authorities' destructors.
+    #[inline(always)]
+    pub(crate) fn finish(self) {
+        if self.guard.has_deferred_work() {
+            self.table.collect(false);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_floors(&self) -> bool {
+        self.table.has_floors.load(SeqCst)
+    }
+
+    #[inline(always)]
+    fn handle<'a>(&'a self, found: Protected<'a>, has_ref: bool) -> AccountHandle<'a> {
+        AccountHandle {
+            accounts: self,
+            found,
+            has_ref: Cell::new(has_ref),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn by_id(&self, id: u64) -> Option<AccountHandle<'_>> {
+        let found = (self.table.map).find(&self.guard, (id >> 32) as u32, |item| {
+            account_of(item).serial == id as u32
+        })?;
+        Some(self.handle(found, false))
+    }
+
+    /// The account that `entry` is charged to. `None` only if the entry has left the cache.
+    #[inline(always)]
+    pub(super) fn of(&self, entry: Entry<'_>) -> Option<AccountHandle<'_>> {
+        self.by_id(entry.owner()?.account)
+    }
+
+    #[inline(always)]
+    fn find_hashed<A: Authority>(&self, hash: u32, authority: &A) -> Option<AccountHandle<'_>> {
+        let found = (self.table.map).find(&self.guard, hash, |item| {
+            downcast::<A>(item.key()) == authority
+        })?;
+        Some(self.handle(found, false))
+    }
+
+    pub(super) fn find<A: Authority>(&self, authority: &A) -> Option<AccountHandle<'_>> {
+        self.find_hashed(self.table.hash(authority), authority)
+    }
+
+    /// The authority's account. Unless this opens it, it may close at any time.
+    #[inline(always)]
+    pub(crate) fn find_or_open<A: Authority>(&self, authority: A) -> AccountHandle<'_> {
+        let hash = self.table.hash(&authority);
+        if let Some(handle) = self
+            .find_hashed(hash, &authority)
+            .filter(AccountHandle::is_open)
+        {
+            return handle;
+        }
+        let is_same = |one: &ErasedAuthority, other: &ErasedAuthority| {
+            downcast::<A>(one) == downcast::<A>(other)
+        };
+        self.open(hash, Arc::new(authority), is_same)
+    }
+
+    #[inline(never)]
+    fn open(
+        &self,
+        hash: u32,
+        authority: ErasedAuthority,
+        is_same: fn(&ErasedAuthority, &ErasedAuthority) -> bool,
+    ) -> AccountHandle<'_> {
+        let (map, (serials, open)) = (&self.table.map, &*self.table.counts);
+        loop {
+            let mut position = map.locate(&self.guard, hash, |other| is_same(other, &authority));
+            if map
+                .item(&position)
+                .is_some_and(|item| account_of(item).acquire())
+            {
+                return self.handle(position.into_protected().expect("it was just read"), true);
+            }
+            // This also takes the place of an account that has closed and is not yet removed.
+            let serial = serials.fetch_add(1, Relaxed);
+            let account = Account::new(serial, self.table.default_quota.needs_queue());
+            let node = map.new_node(
+                &self.guard,
+                hash,
+                Arc::clone(&authority),
+                account,
+                &Attributes::NONE,
+            );
+            if let Ok(put) = position.put(node) {
+                put.unlinked.into_iter().for_each(|closed| closed.retire());
+                open.fetch_add(1, Relaxed);
+                self.table.resize_a_little(&self.guard);
+                let opened = self.by_id(u64::from(hash) << 32 | u64::from(serial));
+                let opened = opened.expect("its first reference keeps it open");
+                opened.has_ref.set(true);
+                return opened;
+            }
+        }
+    }
+
+    /// Takes an entry that has left the table off its account.
+    #[inline(never)]
+    pub(crate) fn on_removal(&self, entry: Entry<'_>) {
+        let handle = self.of(entry).expect("an entry keeps its account open");
+        let account = handle.get();
+        account.subtract(Cost::of(entry));
+        account.update_floor_weight();
+        account.release();
+        account.clear_alarm_if_ended();
+    }
+}
+
+/// Keeps an account readable, even after it has closed. It may also have a reference to it.
+pub(crate) struct AccountHandle<'a> {
+    accounts: &'a Accounts<'a>,
+    found: Protected<'a>,
+    has_ref: Cell<bool>,
+}
+
+impl AccountHandle<'_> {
+    #[inline(always)]
+    pub(super) fn get(&self) -> AccountRef<'_> {
+        let item = self.accounts.table.map.found_item(&self.found);
+        AccountRef {
+            account: account_of(item),
+            item,
+            accounts: self.accounts,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_open(&self) -> bool {
+        self.get().is_open()
+    }
+
+    /// Passes a reference to the caller: the handle's own, or a new one. Fails if it has closed.
+    #[inline(always)]
+    pub(super) fn take_ref(&self) -> bool {
+        self.has_ref.take() || self.get().acquire()
+    }
+}
+
+impl Drop for AccountHandle<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.has_ref.get() {
+            std::hint::cold_path();
+            self.get().release();
+        }
+    }
+}
+
+/// An account with its authority and its quota.
+#[derive(Clone, Copy)]
+pub(super) struct AccountRef<'a> {
+    account: &'a Account,
+    item: AccountItem<'a>,
+    pub(super) accounts: &'a Accounts<'a>,
+}
+
+impl std::ops::Deref for AccountRef<'_> {
+    type Target = Account;
+
+    #[inline(always)]
+    fn deref(&self) -> &Account {
+        self.account
+    }
+}
+
+impl<'a> AccountRef<'a> {
+    #[inline(always)]
+    pub(super) fn id(self) -> u64 {
+        u64::from(self.item.entry().hash()) << 32 | u64::from(self.serial)
+    }
+
+    #[inline(always)]
+    pub(super) fn quota(self) -> &'a SharedQuota {
+        self.account
+            .own_quota()
+            .unwrap_or(&self.accounts.table.default_quota)
+    }
+
+    #[inline(always)]
+    pub(super) fn queue(self) -> &'a OnceBox<Queue> {
+        &self.account.queue
+    }
+
+    /// Ends one reference, and with the last the account.
+    #[inline(always)]
+    pub(super) fn release(self) {
+        if self.account.release_ref() {
+            Self::close(self.accounts, self.item.entry());
+        }
+    }
+
+    #[inline(never)]
+    fn close(Accounts { table, guard, .. }: &Accounts<'_>, entry: Entry<'_>) {
+        table.counts.1.fetch_sub(1, Relaxed);
+        if let Some(closed) = Position::of(guard, entry).remove() {
+            closed.retire();
+        }
+        table.resize_a_little(guard);
+    }
+
+    /// Must follow every change to its weight, its pins or its quota.
+    #[inline(always)]
+    pub(super) fn update_floor_weight(self) {
+        if self.accounts.has_floors() {
+            std::hint::cold_path();
+            (self.account)
+                .update_floor_weight(|| self.quota().floor(), self.accounts.cx.capacity());
+        }
+    }
+
+    pub(super) fn describe_alarm(self) -> Description {
+        let kind = AlarmKind::OverCeiling(Arc::clone(self.item.key()));
+        (kind, self.weight(), self.quota().ceiling())
+    }
+
+    /// For after a removal, which may itself be part of reaping.
+    #[inline(always)]
+    pub(super) fn clear_alarm_if_ended(self) {
+        if self.alarm.is_raised() {
+            self.clear_raised_alarm();
+        }
+    }
+
+    #[inline(never)]
+    fn clear_raised_alarm(self) {
+        let (quota, cx) = (self.quota(), self.accounts.cx);
+        while self.alarm.is_raised() && quota.ends_alarm_at(self.weight()) {
+            self.alarm.set(cx, false, || self.describe_alarm());
+            if self.weight() > quota.ceiling() {
+                self.alarm.set(cx, true, || self.describe_alarm());
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What is recorded with an entry, from its options and the cache's settings.
+
+use crate::engine::typed::Engine;
+use crate::raw::{Attributes, Owner};
+use crate::time::NEVER;
+use crate::types::{EntryOptions, Refusal};
+
+/// For a new value. This runs the weigher and `expire_after`.
+#[inline(always)]
+pub(crate) fn for_value<K, V, A>(
+    engine: &Engine<K, V, A>,
+    key: &K,
+    value: &V,
+    options: EntryOptions,
+    now: impl Fn() -> i64,
+) -> Result<Attributes, Refusal> {
+    let EntryOptions {
+        lifetime,
+        pinned,
+        weight,
+    } = options;
+    let weight = weight.unwrap_or_else(|| {
+        engine
+            .weigher
+            .as_ref()
+            .map_or(1, |weigher| weigher(key, value))
+    });
+    let expire_after = || {
+        engine
+            .expire_after
+            .as_ref()
+            .and_then(|expire_after| expire_after(key, value))
+    };
+    let (deadline, hard_deadline) =
+        engine
+            .parts
+            .shared
+            .lifetimes
+            .plan(lifetime, expire_after, now)?;
+    Ok(Attributes {
+        weight: weight.saturating_add(engine.entry_overhead),
+        pinned: pinned == Some(true),
+        deadline,
+        hard_deadline,
+        // The account is filled in when the entry is charged to it.
+        owner: engine.authority_of.as_ref().map(|_| Owner::default()),
+    })
+}
+
+/// The `old` ones, with only what `options` name changed.
+pub(crate) fn amended<K, V, A>(
+    engine: &Engine<K, V, A>,
+    old: Attributes,
+    options: EntryOptions,
+    now: impl Fn() -> i64,
+) -> Result<Attributes, Refusal> {
+    let EntryOptions {
+        lifetime,
+        pinned,
+        weight,
+    } = options;
+    let (deadline, hard_deadline) = match lifetime {
+        Some(_) => engine.parts.shared.lifetimes.plan(lifetime, || None, now)?,
+        None => (old.deadline, old.hard_deadline),
+    };
+    Ok(Attributes {
+        weight: weight.map_or(old.weight, |weight| {
+            weight.saturating_add(engine.entry_overhead)
+        }),
+        pinned: pinned.unwrap_or(old.pinned),
+        deadline,
+        hard_deadline,
+        owner: old.owner,
+    })
+}
+
+/// Stand-ins for those that the cache's settings give an entry, which take the same extra words.
+#[inline(always)]
+pub(crate) fn expected<K, V, A>(engine: &Engine<K, V, A>) -> Attributes {
+    let lifetimes = &engine.parts.shared.lifetimes;
+    let idles = lifetimes.time_to_idle != NEVER;
+    Attributes {
+        weight: u32::from(engine.weigher.is_none()),
+        pinned: false,
+        deadline: (idles || lifetimes.time_to_live != NEVER || engine.expire_after.is_some())
+            .then_some(NEVER),
+        hard_deadline: idles.then_some(NEVER),
+        owner: engine.authority_of.as_ref().map(|_| Owner::default()),
+    }
+}

@@ -1,0 +1,273 @@
+//! Reading a map without a guard, which needs none of a writing thread's state.
+
+use super::item::{Item, MapTypes};
+use super::map::Map;
+use super::node::Header;
+use super::resize::SPARSE_UP_TO;
+use super::search::{Cursor, Outdated};
+use super::untyped::{HashRange, Table};
+use super::walk::Walk;
+use crate::raw::reclaim::{Hazards, Lent, Local, Reach, ThreadIdGuard, Visit};
+use crate::sync::CHECKING;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+
+/// Ends a visit when it is dropped, which may run the destructors of removed keys and values.
+struct EndOfVisit<'m>(Visit<'m>);
+
+impl Drop for EndOfVisit<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.end();
+    }
+}
+
+/// An item that a hazard pointer of the calling thread protects, so that a [`Lender`] can keep it.
+pub(crate) struct Found<'a, T: MapTypes> {
+    pub(crate) item: Item<'a, T>,
+    table: &'a Table,
+}
+
+impl<T: MapTypes> Clone for Found<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T: MapTypes> Copy for Found<'_, T> {}
+
+/// One read under way. It cannot leave its thread, and is dropped before its maker returns.
+pub(crate) struct Reader<'m, T: MapTypes> {
+    // The order of the fields is the order in which they must be dropped.
+    cursor: Cursor<'m>,
+    _visit: EndOfVisit<'m>,
+    _id: Option<ThreadIdGuard>,
+    map: PhantomData<&'m Map<T>>,
+}
+
+/// Acquires hazard pointers of `local`, the calling thread's record, at the current epoch.
+#[inline(never)]
+fn enter<'m>(table: &Table, local: &'m Local) -> &'m Hazards {
+    loop {
+        let hazards = local.hazards.acquire();
+        if table.reclaimer.epoch.is_current(local.epoch.expected()) {
+            return hazards;
+        }
+        // Outside the read, so that other threads need not look at this one's hazard pointers.
+        hazards.release();
+        table.reclaimer.acknowledge(local);
+    }
+}
+
+impl<'m, T: MapTypes> Reader<'m, T> {
+    #[inline]
+    pub(crate) fn new(map: &'m Map<T>) -> Self {
+        let table = map.table();
+        let (local, _id) = table.reclaimer.local();
+        // SAFETY: `enter` has acquired the hazard pointers and checked the epoch.
+        let cursor = unsafe { Cursor::new(table, local, enter(table, local)) };
+        let _visit = EndOfVisit(Visit::new(&table.reclaimer, local));
+        Self {
+            cursor,
+            _visit,
+            _id,
+            map: PhantomData,
+        }
+    }
+
+    /// [`Self::new`], if that takes no call.
+    #[inline(always)]
+    pub(crate) fn try_new(map: &'m Map<T>) -> Option<Self> {
+        let table = map.table();
+        let local = table.reclaimer.direct_local()?;
+        let visit = Visit::new(&table.reclaimer, local);
+        // SAFETY: the epoch is checked next.
+        let cursor = (local.hazards.try_acquire())
+            .then(|| unsafe { Cursor::in_epoch(table, local, &local.hazards, visit.epoch) })?;
+        cursor.check::<true>().ok()?;
+        Some(Self {
+            cursor,
+            _visit: EndOfVisit(visit),
+            _id: None,
+            map: PhantomData,
+        })
+    }
+
+    /// # Safety
+    /// A cursor of this reader protects the whole `node` during `'a`.
+    #[inline(always)]
+    unsafe fn found<'a>(table: &'a Table, node: NonNull<Header>) -> Found<'a, T> {
+        // SAFETY: the caller's promise; the reader is this map's.
+        Found {
+            item: unsafe { Item::new(node) },
+            table,
+        }
+    }
+
+    /// The first entry of this hash, or the outer `None` if finding it would take a call.
+    #[inline(always)]
+    pub(crate) fn try_first(&mut self, hash: u32) -> Option<Option<Found<'_, T>>> {
+        let node = self
+            .cursor
+            .try_find::<true>(hash, Reach::Whole, |_| true)
+            .ok()?;
+        // SAFETY: the cursor protects it for as long as `self` is borrowed.
+        Some(node.map(|node| unsafe { Self::found(self.cursor.table, node) }))
+    }
+
+    /// The entry of this hash that `matches`.
+    #[inline]
+    pub(crate) fn find(
+        &mut self,
+        hash: u32,
+        mut matches: impl FnMut(Item<'_, T>) -> bool,
+    ) -> Option<Found<'_, T>> {
+        // SAFETY: the cursor protects the whole node meanwhile.
+        let node = (self.cursor).find(hash, Reach::Whole, |node| {
+            matches(unsafe { Item::new(node) })
+        })?;
+        // SAFETY: as in `try_first`.
+        Some(unsafe { Self::found(self.cursor.table, node) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn counter(&self) -> ReadCounter<'m> {
+        ReadCounter(self.cursor.local)
+    }
+
+    /// Starts loading what searches for up to `N` hashes will read, if the table has outgrown the
+    /// processor's nearer caches.
+    #[inline]
+    pub(crate) fn prefetch_searches<const N: usize>(&mut self, hashes: &[u32]) {
+        if CHECKING || 1 << self.cursor.directory().depth() > SPARSE_UP_TO {
+            self.cursor.prefetch_searches::<N>(hashes);
+        }
+    }
+
+    /// Shows `visit` the entries of the lowest hash in `rest`, and takes all up to that hash off
+    /// `rest`. An entry that stays in the map is thus seen exactly once, or else a successor of it.
+    /// Returns false if there is none.
+    #[inline]
+    pub(crate) fn visit_run(
+        self,
+        rest: &mut HashRange,
+        mut visit: impl FnMut(Found<'_, T>),
+    ) -> bool {
+        let table = self.cursor.table;
+        let Some(run) = protect_run(&self.cursor, *rest) else {
+            return false;
+        };
+        rest.start = u64::from(run.hash) + 1;
+        for node in std::iter::once(run.first).chain(run.others.iter().map(|other| other.1)) {
+            // SAFETY: `protect_run` has protected it, with the reader's cursor or one in `run`.
+            visit(unsafe { Self::found(table, node) });
+        }
+        true
+    }
+}
+
+/// All entries of one hash. They are protected together, since a search that starts again cannot
+/// tell which of them it has seen.
+struct Run<'m> {
+    hash: u32,
+    first: NonNull<Header>,
+    others: Vec<(Cursor<'m>, NonNull<Header>)>,
+}
+
+/// `keeper` protects the first node.
+fn protect_run<'m>(keeper: &Cursor<'m>, range: HashRange) -> Option<Run<'m>> {
+    let (table, local) = (keeper.table, keeper.local);
+    // SAFETY: `keeper` is a call of this thread, and outlasts the run.
+    let cursor = || unsafe { Cursor::new(table, local, local.hazards.acquire()) };
+    let try_once = || {
+        let (mut walk, mut run) = (Walk::new(cursor(), range), None::<Run<'m>>);
+        while let Some(node) = walk.try_next::<false>(Reach::Header)? {
+            // SAFETY: the walk protects it.
+            let hash = unsafe { Header::of(node) }.hash;
+            match &mut run {
+                None => {
+                    keeper.hazards.set_current(node, Reach::Whole);
+                    run = Some(Run {
+                        hash,
+                        first: node,
+                        others: Vec::new(),
+                    });
+                }
+                Some(run) => {
+                    let other = cursor();
+                    other.hazards.set_current(node, Reach::Whole);
+                    run.others.push((other, node));
+                }
+            }
+            walk.end_after(hash);
+        }
+        // One check makes all those hazard pointers valid.
+        walk.cursor.check::<false>().map(|()| run)
+    };
+    while range.start < range.end {
+        match try_once() {
+            Ok(run) => return run,
+            Err(Outdated) => _ = table.reclaimer.acknowledge(local),
+        }
+    }
+    None
+}
+
+/// Counts hits and misses for the calling thread.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadCounter<'m>(&'m Local);
+
+impl ReadCounter<'_> {
+    #[inline(always)]
+    pub(crate) fn count(self, is_hit: bool) {
+        self.0.count_read(is_hit);
+    }
+}
+
+/// Keeps items readable after their reads have ended, and holds back nothing else. It cannot leave
+/// its thread, but may be kept until that ends.
+pub(crate) struct Lender<'m, T: MapTypes> {
+    map: &'m Map<T>,
+    lent: &'m Lent,
+    visit: Visit<'m>,
+    _id: ThreadIdGuard,
+}
+
+impl<'m, T: MapTypes> Lender<'m, T> {
+    #[inline]
+    pub(crate) fn new(map: &'m Map<T>) -> Self {
+        let reclaimer = &map.table().reclaimer;
+        let (local, _id) = reclaimer.lasting_local();
+        let lent = local.lent.get_or_init(Lent::default).open();
+        Self {
+            map,
+            lent,
+            visit: Visit::new(reclaimer, local),
+            _id,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn lend(&self, found: Found<'_, T>) -> Item<'_, T> {
+        self.map.assert_own(found.table);
+        self.lent.insert(found.item.entry().address());
+        // SAFETY: it is named in `lent` before its hazard pointer is cleared, and until `refresh`.
+        unsafe { Item::new(found.item.entry().0) }
+    }
+
+    /// Lets go of all that was lent, which may run the destructors of removed keys and values.
+    #[inline]
+    pub(crate) fn refresh(&mut self) {
+        self.lent.clear();
+        self.visit.end();
+        self.visit = Visit::new(self.visit.reclaimer, self.visit.local);
+    }
+}
+
+impl<T: MapTypes> Drop for Lender<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.refresh();
+        self.lent.close();
+    }
+}
