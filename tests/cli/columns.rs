@@ -1,6 +1,8 @@
 //! One column of a table or a log.
 
-use crate::support::{counts, read};
+use std::fs;
+
+use crate::support::{counts, gzip, read, replay, words};
 
 /// Three requests in the column `name`, one of them a repeat. No other column repeats.
 const TABLE: &str = "time,name,size\n1,a.ch.,10\n2,b.ch.,20\n3,a.ch.,30\n";
@@ -120,4 +122,57 @@ fn a_damaged_table_is_refused_by_line() {
     read(&["--column", "zone"], TABLE).assert_fails(&["\"zone\"", "time,name,size"]);
     read(BY_NAME, "name,name\na,b\n").assert_fails(&["several columns"]);
     read(BY_NAME, "time,name\n").assert_fails(&["empty"]);
+}
+
+#[test]
+fn several_columns_make_one_key() {
+    let table = "name,type,n\na,A,1\na,AAAA,2\na,A,3\naA,,4\n,,5\n";
+    assert_eq!(counts(&words("--column name,type"), table), (4, 1));
+    assert_eq!(counts(&words("--column 1,2 --header"), table), (4, 1));
+    assert_eq!(counts(&words("--column name,2"), table), (4, 1));
+    read(&words("--column name,kind"), table).assert_fails(&["\"kind\"", "\"type\""]);
+}
+
+#[test]
+fn a_name_may_have_a_comma() {
+    for table in ["\"a,b\",n\nx,1\nx,2\n", "a,b;n\nx;1\nx;2\n"] {
+        assert_eq!(counts(&words("--column a,b"), table), (2, 1), "{table}");
+    }
+}
+
+#[test]
+fn rows_can_be_filtered() {
+    let table = "path,status\n/a,200\n/a,404\n/a,206\n/api/x,200\n";
+    for (filters, requests) in [
+        ("--where status=200", 2),
+        ("--where status=200,404", 3),
+        ("--where status!=200", 2),
+        ("--where status=2* --where path!=/api/*", 2),
+    ] {
+        let run = read(&words(&format!("--column path {filters}")), table);
+        assert_eq!(run.numbers("requests"), [requests], "{filters}");
+        assert_eq!(run.numbers("lines_left_out"), [4 - requests]);
+    }
+    read(&words("--column path --where status=500"), table).assert_fails(&["--where: 4"]);
+}
+
+#[test]
+fn a_row_of_the_wrong_width_gets_a_warning() {
+    let run = read(SECOND, "1,a,9\n2,b,c,9\n3,b,d,9\n");
+    assert_eq!(run.numbers("requests"), [3]);
+    run.assert_notes(&["line 2 has 4 columns, not 3", "rows: 2"]);
+}
+
+#[test]
+fn files_are_read_in_order_each_with_its_own_header() {
+    let folder = tempfile::tempdir().unwrap();
+    let [old, new] = ["old.csv.gz", "new.csv"].map(|name| folder.path().join(name));
+    fs::write(&old, gzip("time,key\n0,a\n1000,b\n")).unwrap();
+    fs::write(&new, "key;time\nb;1001\na;1002\n").unwrap();
+    let [old, new] = [&old, &new].map(|path| path.to_str().unwrap());
+    let options = words("--json --capacity 10 --column key --time time --ttl 1m");
+    let run = |files: [&str; 2]| replay(&[&files, &options[..]].concat(), "");
+    assert_eq!(run([old, new]).outcomes(), [1, 2, 1, 0, 0]);
+    run([new, old]).assert_fails(&["old.csv.gz: line 2", "oldest to the newest"]);
+    run([old, "absent.csv"]).assert_fails(&["error: absent.csv"]);
 }

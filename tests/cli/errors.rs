@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{gzip, lines, read, replay, utf16};
+use crate::support::{gzip, lines, read, replay, utf16, words, zstd};
 
 #[test]
 fn a_bad_file_is_named_with_its_cause() {
@@ -10,7 +10,10 @@ fn a_bad_file_is_named_with_its_cause() {
     let mut damaged = packed.clone();
     let checksum = damaged.len() - 6;
     damaged[checksum] ^= 1;
-    let cases: [(&str, Vec<u8>, &[&str]); 11] = [
+    let frame = zstd(lines(0..5000));
+    let mut damaged_frame = frame.clone();
+    *damaged_frame.last_mut().unwrap() ^= 1;
+    let cases: [(&str, Vec<u8>, &[&str]); 15] = [
         ("nothing.txt", vec![], &["empty"]),
         ("blank.txt", b"\n \r\n".into(), &["empty"]),
         ("nothing.gz", gzip(""), &["empty"]),
@@ -37,13 +40,25 @@ fn a_bad_file_is_named_with_its_cause() {
             utf16("aaaa\nbb", u16::to_le_bytes)[..15].into(),
             &["line 2", "cut off"],
         ),
-        ("trace.zst", b"\x28\xb5\x2f\xfd\x04".into(), &["zstd"]),
+        (
+            "trace.zst",
+            b"\x28\xb5\x2f\xfd\x04".into(),
+            &["zstd", "cut off"],
+        ),
+        ("half.zst", frame[..frame.len() / 2].into(), &["cut off"]),
+        ("nearly.zst", frame[..frame.len() - 1].into(), &["cut off"]),
+        ("flipped.zst", damaged_frame, &["checksum"]),
+        (
+            "surrogate.txt",
+            utf16("a\n🌧", u16::to_be_bytes)[..8].into(),
+            &["line 2", "cut off"],
+        ),
     ];
     let folder = tempfile::tempdir().unwrap();
-    for (name, bytes, words) in cases {
+    for (name, bytes, causes) in cases {
         let path = folder.path().join(name);
         fs::write(&path, bytes).unwrap();
-        replay(&[path.to_str().unwrap()], "").assert_fails(&[&[name], words].concat());
+        replay(&[path.to_str().unwrap()], "").assert_fails(&[&[name], causes].concat());
     }
 }
 
@@ -76,6 +91,32 @@ fn bad_options_are_explained() {
     for (args, word) in cases {
         replay(args, "").assert_fails(&[word]);
     }
+}
+
+#[test]
+fn options_that_cannot_work_together_are_explained() {
+    for (options, word) in [
+        ("--capacity 1MiB", "--size"),
+        ("--capacity 1MiB,100", "all in bytes"),
+        ("--capacity 2G", "512MiB"),
+        ("--column 2 --ttl 60s", "--time"),
+        ("--column 2 --time 1 --ttl 60", "--ttl 60s"),
+        ("--format twitter --ttl 60", "--ttl 60s"),
+        ("--column 2 --time 1 --ttl 5x", "duration"),
+        ("--time 1", "--column"),
+        ("--format jsonl", "--column"),
+        ("--format combined --column nope", "\"status\""),
+        ("--ceiling 10%", "--authority"),
+        ("--authority ip/33", "prefix lengths"),
+        ("--target 90", "90%"),
+        ("--where status", "COLUMN=VALUE"),
+        ("--sample 1%", "--sample-rate"),
+        ("--sample-rate 0.000000001", "raise --sample-rate"),
+        ("--report out.txt", ".html"),
+    ] {
+        replay(&words(&format!("- {options}")), "1,a\n2,a\n").assert_fails(&[word]);
+    }
+    replay(&words("--ttl 1m --requests 10"), "").assert_fails(&["needs the time"]);
 }
 
 #[test]

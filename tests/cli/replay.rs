@@ -53,6 +53,54 @@ fn the_table_gives_hit_ratio_and_misses() {
 }
 
 #[test]
+fn what_scripts_read_keeps_its_shape() {
+    let table = replay(&["-", "--threads", "1", "--capacity", "1000"], cycle()).stdout;
+    let expected = "standard input: 2,000 requests, 100 distinct keys\n\
+        No cache can hit more than 95.00%. Policy: scan-resistant. Threads: 1.\n\n    \
+        capacity  hit ratio         misses     ops/second\n       \
+        1,000     95.00%            100 ";
+    assert_eq!(&table[..table.len() - 15], expected);
+
+    let json = replay(
+        &["-", "--json", "--threads", "1", "--capacity", "1000"],
+        cycle(),
+    )
+    .stdout;
+    let start =
+        r#"{"capacity":1000,"requests":2000,"hits":1900,"hit_ratio":0.950000,"ops_per_second":"#;
+    assert!(json.starts_with(start), "{json}");
+    assert!(json.contains(r#","distinct_keys":100,"threads":1,"policy":"scan-resistant","#));
+}
+
+#[test]
+fn policies_are_compared_in_one_run() {
+    let hits = |policies| {
+        let args = [
+            "-",
+            "--json",
+            "--threads",
+            "1",
+            "--capacity",
+            "50",
+            "--policy",
+            policies,
+        ];
+        replay(&args, lines((0..3000).map(|n| n * n % 211))).numbers("hits")
+    };
+    assert_eq!(
+        hits("clock,scan-resistant"),
+        [hits("clock"), hits("scan-resistant")].concat()
+    );
+    let table = replay(
+        &["-", "--capacity", "50", "--policy", "clock,scan-resistant"],
+        cycle(),
+    );
+    let policy = |line: &str| line.split_whitespace().nth(1).unwrap().to_owned();
+    let last: Vec<_> = table.stdout.lines().rev().take(3).map(policy).collect();
+    assert_eq!(last, ["scan-resistant", "clock", "policy"]);
+}
+
+#[test]
 fn threads_share_the_requests_and_one_cache() {
     const THREADS: u64 = 7;
     let run = replay(

@@ -5,6 +5,8 @@ use std::process::{Command, Stdio};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
+use serde_json::Value;
 
 pub(crate) struct Run {
     pub(crate) code: Option<i32>,
@@ -36,21 +38,43 @@ pub(crate) fn replay(args: &[&str], input: impl AsRef<[u8]>) -> Run {
 }
 
 impl Run {
-    /// One field of every JSON line, from a run that succeeded.
+    /// The JSON lines of a run that succeeded.
+    #[track_caller]
+    pub(crate) fn rows(&self) -> Vec<Value> {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        let row = |line| serde_json::from_str(line).expect(line);
+        self.stdout.lines().map(row).collect()
+    }
+
+    /// One field of every JSON line.
     #[track_caller]
     pub(crate) fn numbers(&self, name: &str) -> Vec<u64> {
-        assert_eq!(self.code, Some(0), "{}", self.stderr);
-        let field = |line: &str| {
-            let members = line
-                .strip_prefix('{')
-                .and_then(|rest| rest.strip_suffix('}'))
-                .expect(line);
-            let value = members
-                .split(',')
-                .find_map(|member| member.strip_prefix(&format!("\"{name}\":")));
-            value.expect(line).parse().expect(line)
-        };
-        self.stdout.lines().map(field).collect()
+        let field = |row: &Value| row[name].as_u64().expect(name);
+        self.rows().iter().map(field).collect()
+    }
+
+    /// Of the first line: the hits, then the misses that are first, expired, absent and evicted.
+    #[track_caller]
+    pub(crate) fn outcomes(&self) -> [u64; 5] {
+        [
+            "hits",
+            "first_misses",
+            "expired_misses",
+            "absent_misses",
+            "evicted_misses",
+        ]
+        .map(|name| self.numbers(name)[0])
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_notes(&self, words: &[&str]) {
+        for word in words {
+            assert!(
+                self.stderr.contains(word),
+                "no {word:?} in {:?}",
+                self.stderr
+            );
+        }
     }
 
     /// Checks for a failure that says each of `words`, and gives no results.
@@ -63,13 +87,7 @@ impl Run {
             self.stderr
         );
         assert_eq!(self.stdout, "");
-        for word in words {
-            assert!(
-                self.stderr.contains(word),
-                "no {word:?} in {:?}",
-                self.stderr
-            );
-        }
+        self.assert_notes(words);
     }
 }
 
@@ -96,6 +114,15 @@ pub(crate) fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes.as_ref()).unwrap();
     encoder.finish().unwrap()
+}
+
+pub(crate) fn zstd(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+    compress_to_vec(bytes.as_ref(), CompressionLevel::Fastest)
+}
+
+/// Options that have no spaces in them.
+pub(crate) fn words(options: &str) -> Vec<&str> {
+    options.split_whitespace().collect()
 }
 
 pub(crate) fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {

@@ -1,6 +1,6 @@
 //! One key a line, however the file was saved.
 
-use crate::support::{counts, gzip, read, utf16};
+use crate::support::{counts, gzip, read, utf16, zstd};
 
 /// Five requests, of which two are repeats.
 const CLEAN: &str = "a.ch.\nzürich 🌧\na.ch.\n#tag\nzürich 🌧\n";
@@ -8,7 +8,7 @@ const CLEAN: &str = "a.ch.\nzürich 🌧\na.ch.\n#tag\nzürich 🌧\n";
 #[test]
 fn every_way_to_save_a_file_reads_the_same() {
     let (first, rest) = CLEAN.split_at(6);
-    let variants: [(&str, Vec<u8>); 13] = [
+    let variants: [(&str, Vec<u8>); 16] = [
         ("clean", CLEAN.into()),
         ("CRLF", CLEAN.replace('\n', "\r\n").into()),
         ("CR", CLEAN.replace('\n', "\r").into()),
@@ -31,6 +31,15 @@ fn every_way_to_save_a_file_reads_the_same() {
         ("UTF-16BE, gzipped", gzip(utf16(CLEAN, u16::to_be_bytes))),
         ("gzip", gzip(CLEAN)),
         ("joined gzip files", [gzip(first), gzip(rest)].concat()),
+        ("zstd", zstd(CLEAN)),
+        (
+            "joined zstd files",
+            [zstd(first), zstd(""), zstd(rest)].concat(),
+        ),
+        (
+            "zstd after a skippable frame",
+            [b"\x50\x2a\x4d\x18\x02\0\0\0ab".to_vec(), zstd(CLEAN)].concat(),
+        ),
     ];
     for (name, bytes) in variants {
         assert_eq!(counts(&[], bytes), (5, 2), "{name}");

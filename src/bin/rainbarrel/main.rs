@@ -6,8 +6,6 @@ mod namecache;
 mod replay;
 mod trace;
 
-use std::error::Error;
-use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -22,8 +20,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Replay a trace of requests, to see how big a cache must be and how fast it goes
-    Replay(replay::Args),
+    /// Replay a log, to see how big a cache must be, who needs a quota, and how fast it goes
+    Replay(Box<replay::Args>),
     /// Look a block up in a NAMECACHE service; the exit status is 3 if there is none
     Get(namecache::GetArgs),
     /// Store blocks in a NAMECACHE service, and print their queries
@@ -38,17 +36,10 @@ fn main() -> ExitCode {
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if reader_left(&*error) => ExitCode::SUCCESS,
+        Err(error) if error.is_reader_gone() => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
             ExitCode::FAILURE
         }
     }
-}
-
-/// Whether standard output was closed early, as `head` does.
-fn reader_left(error: &(dyn Error + 'static)) -> bool {
-    error
-        .downcast_ref::<replay::OutputError>()
-        .is_some_and(|error| error.0.kind() == io::ErrorKind::BrokenPipe)
 }

@@ -1,141 +1,154 @@
-//! `rainbarrel replay`: the hit ratio and the speed of a trace at several capacities.
+//! `rainbarrel replay`: how large a cache must be for a log, and who in it needs a quota.
 
+mod amount;
+mod answer;
 mod args;
-mod measure;
+mod input;
+mod outcome;
 mod output;
-mod plot;
 mod progress;
+mod sequential;
+mod settings;
+mod store;
+mod study;
 mod synthetic;
+mod threaded;
 
-use std::error::Error;
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::Path;
+use std::{fs, io};
 
+use amount::Unit;
+use answer::Answer;
 pub(crate) use args::Args;
-pub(crate) use output::OutputError;
-use output::{Output, thousands};
-use progress::Progress;
+use input::Notes;
+use output::{Printer, Subject};
+use study::Study;
 
-use crate::trace::{self, Layout, Trace, excerpt};
+use crate::trace::{self, Trace, printable};
 
-pub(crate) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    let (name, trace) = match &args.trace {
-        Some(path) => read(path, args)?,
-        None => {
-            note(
-                "No trace was given, so this one is made up. Name a file, or - for standard input.",
-            );
-            let name = format!("DNS-like workload, seed {}", args.seed);
-            (name, synthetic::dns_like(args.requests, args.seed))
-        }
-    };
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("{name}: {error}")]
+    Trace { name: String, error: trace::Error },
+    #[error("{0}")]
+    Options(&'static str),
+    #[error("cannot start {threads} threads: {error}")]
+    Threads { threads: usize, error: io::Error },
+    #[error("cannot write {name}: {error}")]
+    File { name: String, error: io::Error },
+    #[error("cannot write to standard output: {0}")]
+    Output(io::Error),
+}
+
+impl Error {
+    /// Whether standard output was closed early, as `head` does.
+    pub(crate) fn is_reader_gone(&self) -> bool {
+        matches!(self, Error::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<(), Error> {
+    let layout = args.layout().map_err(Error::Options)?;
+    let given_unit = args.unit().map_err(Error::Options)?;
+    let mut notes = Notes::default();
+    let (name, trace) = input::read(args, &layout, &mut notes)?;
+    let unit = choose_unit(given_unit, &trace)?;
+    let mut study = Study::new(&trace, unit, args.seed, threads(args, &trace, &mut notes));
     let capacities = match &args.capacity[..] {
-        [] => default_capacities(trace.distinct as u64),
-        given => given.to_vec(),
+        [] => unit.round_numbers_up_to(study.room_for_everything()),
+        given => given.iter().map(|capacity| capacity.amount).collect(),
     };
-    let setup = args.setup();
-    let output = Output {
-        json: args.json,
+    note_doubts(args, &study, &capacities, &mut notes);
+
+    let settings = args.settings();
+    let subject = Subject {
+        name: &name,
         trace: &trace,
-        setup,
+        selection: &layout.selection,
+        unit,
+        settings: &settings,
+        threads: study.threads(),
+        unavoidable: study.unavoidable(),
     };
-
-    // A reader that leaves early, as `head` does, must not cost the plot.
-    let mut printed = output.heading(&name);
-    let mut results = Vec::new();
-    for capacity in capacities {
-        if printed.is_err() && args.plot.is_none() {
-            break;
+    let mut printer = Printer::new(&subject, args.style());
+    let writes_files = args.plot.is_some() || args.report.is_some();
+    let mut rows = Vec::new();
+    printer.heading();
+    for &capacity in &capacities {
+        for &settings in &settings {
+            // A reader that leaves early, as `head` does, must not cost the files.
+            if printer.has_failed() && !writes_files {
+                return printer.finish();
+            }
+            let outcome = study.run_again(settings, capacity)?;
+            printer.row(&outcome);
+            rows.push(outcome);
         }
-        let result = measure::replay(&trace.requests, capacity, setup)
-            .map_err(|error| format!("cannot start {} threads: {error}", setup.threads))?;
-        printed = printed.and_then(|()| output.row(&result));
-        results.push(result);
     }
+    let answer = Answer::find(&mut study, &settings, &rows, args.target)?;
+    printer.answer(&answer);
     if let Some(path) = &args.plot {
-        let svg = plot::MissRatioCurve::new(&name, &trace, setup.policy, &results).to_string();
-        fs::write(path, svg)
-            .map_err(|error| format!("cannot write {}: {error}", printable(path)))?;
+        write(path, &output::plot(&subject, &rows))?;
     }
-    Ok(printed?)
+    if let Some(path) = &args.report {
+        write(path, &output::report(&subject, &rows, &answer, notes.all()))?;
+    }
+    printer.finish()
 }
 
-/// The trace's name for messages, and its requests.
-fn read(path: &Path, args: &Args) -> Result<(String, Trace), String> {
-    let from_stdin = path == Path::new("-");
-    let name = if from_stdin {
-        "standard input".to_owned()
-    } else {
-        printable(path)
-    };
-    let layout = Layout {
-        column: args.column.clone(),
-        delimiter: args.delimiter,
-        header: args.header,
-        skip: args.skip,
-    };
-
-    let mut progress = Progress::new();
-    let mut report = |requests: usize| {
-        progress.show(|| format!("reading {name}: {} requests", thousands(requests as u64)))
-    };
-    let result = match from_stdin {
-        true => trace::read(io::stdin().lock(), &layout, &mut report),
-        false => File::open(path)
-            .map_err(Into::into)
-            .and_then(|file| trace::read(file, &layout, &mut report)),
-    };
-    drop(progress);
-    let trace = result.map_err(|error| format!("{name}: {error}"))?;
-    explain_keys(&trace);
-    Ok((name, trace))
-}
-
-/// Says what was guessed or left out, since a wrong column gives a wrong answer that looks right.
-fn explain_keys(trace: &Trace) {
-    let first = excerpt(&trace.first_key);
-    match trace.delimiter {
-        Some(delimiter) => note(&format!(
-            "Rows were split at {delimiter}. The first key is {first}."
+fn choose_unit(given: Option<Unit>, trace: &Trace) -> Result<Unit, Error> {
+    match (given, trace.read_bytes) {
+        (Some(Unit::Bytes), None) => Err(Error::Options(
+            "a capacity or ceiling in bytes needs the size of each entry, and this trace has none; \
+             see --size",
         )),
-        None if trace.first_key.iter().any(|byte| b",;\t ".contains(byte)) => {
-            note(&format!(
-                "Whole lines are the keys, such as {first}. --column chooses one column."
-            ));
-        }
-        None => {}
+        (Some(unit), _) => Ok(unit),
+        (None, Some(_)) => Ok(Unit::Bytes),
+        (None, None) => Ok(Unit::Entries),
     }
-    if trace.keyless_rows > 0 {
-        note(&format!(
-            "Rows left out because the column is empty: {}.",
-            thousands(trace.keyless_rows)
+}
+
+/// How many threads share the requests, or `None` if they must be replayed in order.
+fn threads(args: &Args, trace: &Trace, notes: &mut Notes) -> Option<usize> {
+    let has_only_keys =
+        trace.events.are_all_reads() && trace.read_bytes.is_none() && !trace.expires;
+    let needs_details = args.target.is_some() || args.report.is_some() || args.authority.is_some();
+    if has_only_keys && !needs_details && !trace.is_sampled() {
+        return Some(args.threads());
+    }
+    if args.threads() > 1 {
+        notes.add("This replay must keep the log's order, so it runs on one thread.".into());
+    }
+    None
+}
+
+/// Says where the options may not mean what the user thinks.
+fn note_doubts(args: &Args, study: &Study, capacities: &[u64], notes: &mut Notes) {
+    if let Some(capacity) = args
+        .capacity
+        .iter()
+        .find(|capacity| capacity.may_mean_bytes)
+    {
+        notes.add(format!(
+            "The capacity is {} entries. For bytes, write a unit, as in 512MiB.",
+            Unit::Entries.show(capacity.amount)
+        ));
+    }
+    let rough = capacities
+        .iter()
+        .copied()
+        .filter(|&capacity| study.is_rough(capacity));
+    if let Some(capacity) = rough.max() {
+        notes.add(format!(
+            "Up to a capacity of {}, the sample's cache holds so few entries that its results are rough.",
+            study.unit().show(capacity)
         ));
     }
 }
 
-fn note(text: &str) {
-    // A note that cannot be shown is no reason to stop.
-    let _ = writeln!(io::stderr(), "{text}");
-}
-
-/// A path with its control characters escaped.
-fn printable(path: &Path) -> String {
-    let escape = |c: char| {
-        if c.is_control() {
-            c.escape_default().to_string()
-        } else {
-            c.to_string()
-        }
-    };
-    path.to_string_lossy().chars().map(escape).collect()
-}
-
-/// Round numbers from about half a percent of the keys upward, and then room for all of them.
-fn default_capacities(distinct: u64) -> Vec<u64> {
-    let round_numbers = (0..10).flat_map(|power| [1, 2, 5].map(|digit| digit * 10u64.pow(power)));
-    round_numbers
-        .filter(|n| (distinct / 200..=distinct * 4 / 5).contains(n))
-        .chain([distinct])
-        .collect()
+fn write(path: &Path, content: &str) -> Result<(), Error> {
+    fs::write(path, content).map_err(|error| Error::File {
+        name: printable(&path.to_string_lossy()),
+        error,
+    })
 }

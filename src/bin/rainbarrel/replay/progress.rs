@@ -1,24 +1,23 @@
 //! Progress on standard error, for steps that turn out to be long.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressFinish};
 
 /// A terminal gets one line that is rewritten, and cleared on drop. A log gets a line now and then.
 pub(super) struct Progress {
-    on_terminal: bool,
+    bar: ProgressBar,
     due: Instant,
-    /// The width of the line that stands on the terminal.
-    width: usize,
 }
 
 impl Progress {
     pub(super) fn new() -> Self {
-        let on_terminal = io::stderr().is_terminal();
-        let quiet = Duration::from_millis(if on_terminal { 300 } else { 1000 });
+        let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+        let quiet = Duration::from_millis(if bar.is_hidden() { 1000 } else { 300 });
         Progress {
-            on_terminal,
+            bar,
             due: Instant::now() + quiet,
-            width: 0,
         }
     }
 
@@ -27,23 +26,22 @@ impl Progress {
         if now < self.due {
             return;
         }
-        let message = message();
-        // Progress that cannot be shown is no reason to stop.
-        if self.on_terminal {
-            self.due = now + Duration::from_millis(100);
-            self.width = self.width.max(message.chars().count());
-            let _ = write!(io::stderr(), "\r{message:0$}", self.width);
-        } else {
+        if self.bar.is_hidden() {
             self.due = now + Duration::from_secs(5);
-            let _ = writeln!(io::stderr(), "{message}");
+            // Progress that cannot be shown is no reason to stop.
+            let _ = writeln!(io::stderr(), "{}", message());
+        } else {
+            self.due = now + Duration::from_millis(100);
+            self.bar.set_message(message());
+            self.bar.tick();
         }
     }
-}
 
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.width > 0 {
-            let _ = write!(io::stderr(), "\r{}\r", " ".repeat(self.width));
+    /// Takes the line off the terminal while `print` runs.
+    pub(super) fn suspend(&self, print: impl FnOnce()) {
+        match self.bar.message().is_empty() {
+            true => print(),
+            false => self.bar.suspend(print),
         }
     }
 }

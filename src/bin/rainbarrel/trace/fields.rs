@@ -6,6 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::select::Cells;
 use super::{MAX_LINE, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -157,5 +158,11 @@ impl Row {
         } else {
             Ok(false)
         }
+    }
+}
+
+impl Cells for Row {
+    fn cell(&self, index: usize) -> &[u8] {
+        self.field(index).unwrap_or_default()
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{BufRead, ErrorKind};
 
+use super::decode::Text;
 use super::{Error, MAX_LINE, Problem};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -11,6 +12,7 @@ const CTRL_Z: u8 = 0x1a;
 
 pub(super) struct Lines<'a> {
     input: Box<dyn BufRead + 'a>,
+    was_utf16: bool,
     current: Line,
     /// Read by `preview`, and not yet reached.
     ahead: VecDeque<Line>,
@@ -26,9 +28,10 @@ struct Line {
 }
 
 impl<'a> Lines<'a> {
-    pub(super) fn new(input: Box<dyn BufRead + 'a>) -> Self {
+    pub(super) fn new(Text { input, was_utf16 }: Text<'a>) -> Self {
         Lines {
             input,
+            was_utf16,
             current: Line::default(),
             ahead: VecDeque::new(),
             lines_read: 0,
@@ -89,6 +92,10 @@ impl<'a> Lines<'a> {
             .map_err(|problem| problem.at(number))?;
         if !terminated && text.is_empty() {
             return Ok(None);
+        }
+        // The decoder puts this in place of half a character.
+        if self.was_utf16 && !terminated && text.ends_with("\u{fffd}".as_bytes()) {
+            return Err(Problem::CutOffCharacter.at(number));
         }
         self.lines_read = number;
         // On any line, since joined files have one mark each.

@@ -1,4 +1,4 @@
-//! Runs the requests through a cache.
+//! Replays a trace of keys on several threads, as fast as the cache goes.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -6,34 +6,20 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use crossbeam_utils::CachePadded;
-use rainbarrel::{Cache, EvictionPolicy};
+use rainbarrel::Cache;
 
-use super::args::Policy;
-use super::output::thousands;
+use super::outcome::{Cause, Misses, Score};
 use super::progress::Progress;
+use super::settings::Policy;
+use super::store;
+use crate::trace::Trace;
 
 #[derive(Clone, Copy)]
 pub(super) struct Setup {
-    pub(super) threads: usize,
-    pub(super) policy: Policy,
-    pub(super) seed: u64,
-}
-
-pub(super) struct Replayed {
     pub(super) capacity: u64,
-    pub(super) requests: u64,
-    pub(super) hits: u64,
-    pub(super) elapsed: Duration,
-}
-
-impl Replayed {
-    pub(super) fn hit_ratio(&self) -> f64 {
-        self.hits as f64 / self.requests as f64
-    }
-
-    pub(super) fn ops_per_second(&self) -> f64 {
-        self.requests as f64 / self.elapsed.max(Duration::from_nanos(1)).as_secs_f64()
-    }
+    pub(super) policy: Policy,
+    pub(super) threads: usize,
+    pub(super) seed: u64,
 }
 
 /// What one thread did.
@@ -45,18 +31,12 @@ struct Share {
 }
 
 /// Looks up each request in a cache that starts empty, and inserts it on a miss.
-pub(super) fn replay(requests: &[u32], capacity: u64, setup: Setup) -> io::Result<Replayed> {
-    let policy = match setup.policy {
-        Policy::ScanResistant => EvictionPolicy::ScanResistant,
-        Policy::Clock => EvictionPolicy::Clock,
-    };
-    // Seeded, so that one thread gives the same hits every time.
-    let hasher = ahash::RandomState::with_seeds(setup.seed, !setup.seed, 1, 2);
+pub(super) fn replay(trace: &Trace, setup: Setup, label: &str) -> io::Result<Score> {
     let cache = Cache::builder()
-        .max_capacity(capacity)
-        .eviction_policy(policy)
-        .build_with_hasher(hasher);
-    let queue = Queue::new(requests, capacity, setup.threads);
+        .max_capacity(setup.capacity)
+        .eviction_policy(setup.policy.into())
+        .build_with_hasher(store::hasher(setup.seed));
+    let queue = Queue::new(trace.events.keys(), setup.capacity, setup.threads);
 
     let (finished, shares) = mpsc::channel();
     thread::scope(|scope| {
@@ -71,15 +51,9 @@ pub(super) fn replay(requests: &[u32], capacity: u64, setup: Setup) -> io::Resul
             match shares.recv_timeout(Duration::from_millis(100)) {
                 Ok(share) => done.push(share),
                 Err(RecvTimeoutError::Timeout) => {
-                    progress.show(|| {
-                        format!(
-                            "capacity {}: {}%",
-                            thousands(capacity),
-                            queue.percent_claimed()
-                        )
-                    });
+                    progress.show(|| format!("{label}: {}%", queue.percent_claimed()));
                 }
-                Err(RecvTimeoutError::Disconnected) => return Ok(total(capacity, &done)),
+                Err(RecvTimeoutError::Disconnected) => return Ok(total(trace, &done)),
             }
         }
     })
@@ -106,18 +80,25 @@ fn work(cache: &Cache<u64, u64, ahash::RandomState>, queue: &Queue) -> Share {
     }
 }
 
-fn total(capacity: u64, shares: &[Share]) -> Replayed {
+fn total(trace: &Trace, shares: &[Share]) -> Score {
     // A thread that started after the trace had run out says nothing about the time it took.
     let busy = || shares.iter().filter(|share| share.requests > 0);
     let span = busy()
         .map(|share| share.ended)
         .max()
         .zip(busy().map(|share| share.started).min());
-    Replayed {
-        capacity,
-        requests: busy().map(|share| share.requests).sum(),
-        hits: busy().map(|share| share.hits).sum(),
+    let requests: u64 = busy().map(|share| share.requests).sum();
+    let hits: u64 = busy().map(|share| share.hits).sum();
+    // Every key misses once. A thread that asks while another is inserting it misses again.
+    let mut misses = Misses::default();
+    misses.add(Cause::First, trace.distinct());
+    misses.add(Cause::Evicted, requests - hits - trace.distinct());
+    Score {
+        requests,
+        misses,
+        operations: requests,
         elapsed: span.map_or(Duration::ZERO, |(ended, started)| ended - started),
+        ..Score::default()
     }
 }
 
