@@ -2,6 +2,10 @@
 
 use std::fmt;
 
+use plotters::coord::Shift;
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+
 use crate::rounds::Measured;
 
 pub(crate) struct Chart {
@@ -36,115 +40,114 @@ impl Bar {
     }
 }
 
-const WIDTH: f64 = 920.0;
-const MARGIN: f64 = 20.0;
-const HEADER: f64 = 64.0;
-const PANEL_HEADER: f64 = 32.0;
-const LINE: f64 = 19.0;
-/// A generous width for one character of the 12-pixel text.
-const CHARACTER: f64 = 7.2;
+const WIDTH: u32 = 920;
+const MARGIN: u32 = 20;
+const HEADER: u32 = 64;
+const PANEL_HEADER: u32 = 32;
+const PANEL_FOOTER: u32 = 10;
+const LINE: u32 = 19;
+/// A generous width for one character of the labels.
+const CHARACTER: u32 = 7;
+const FONT: &str = "Helvetica, Arial, sans-serif";
+const INK: RGBColor = RGBColor(0x1c, 0x21, 0x28);
+const FADED: RGBColor = RGBColor(0x57, 0x60, 0x6a);
+const OURS: RGBColor = RGBColor(0x1f, 0x6f, 0xb5);
+const THEIRS: RGBColor = RGBColor(0xa9, 0xb1, 0xba);
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 impl Panel {
-    fn height(&self) -> f64 {
-        PANEL_HEADER + LINE * self.bars.len() as f64 + 10.0
+    fn height(&self) -> u32 {
+        PANEL_HEADER + LINE * self.bars.len() as u32 + PANEL_FOOTER
     }
 
-    fn draw(
-        &self,
-        f: &mut fmt::Formatter<'_>,
-        left: f64,
-        top: f64,
-        labels: f64,
-        width: f64,
-    ) -> fmt::Result {
-        let axis = left + labels;
-        let widest_text = self
-            .bars
-            .iter()
-            .map(|bar| bar.text.chars().count())
-            .max()
-            .unwrap_or(0);
-        let room = width - labels - CHARACTER * widest_text as f64 - 16.0;
+    fn draw(&self, area: &Area, label_width: u32) -> Drawn {
+        area.draw_text(&self.title, &bold(17), (0, 11))?;
         let longest = self
             .bars
             .iter()
             .map(|bar| bar.value)
             .fold(f64::MIN_POSITIVE, f64::max);
-        text(
-            f,
-            left,
-            top + 22.0,
-            r#"font-size="14" font-weight="bold""#,
-            &self.title,
-        )?;
-        for (index, bar) in self.bars.iter().enumerate() {
-            let y = top + PANEL_HEADER + LINE * index as f64;
-            let length = room * bar.value / longest;
-            let colour = if bar.ours { "#1f6fb5" } else { "#a9b1ba" };
-            text(f, axis - 6.0, y + 11.0, r#"text-anchor="end""#, bar.label)?;
-            writeln!(
-                f,
-                r#"<rect x="{axis:.1}" y="{y}" width="{length:.1}" height="14" fill="{colour}"/>"#
-            )?;
-            text(f, axis + length + 5.0, y + 11.0, "", &bar.text)?;
+        let mut chart = ChartBuilder::on(area)
+            .margin_top(PANEL_HEADER)
+            .margin_bottom(PANEL_FOOTER)
+            .margin_left(label_width)
+            .margin_right(widest(self.bars.iter().map(|bar| &bar.text[..])) + 16)
+            .build_cartesian_2d(0.0..longest, self.bars.len() as f64..0.0)?;
+        let beside = |side| {
+            (FONT, 15)
+                .into_font()
+                .color(&INK)
+                .pos(Pos::new(side, VPos::Center))
+        };
+        for (bar, top) in self.bars.iter().zip((0..).map(f64::from)) {
+            let colour = if bar.ours { OURS } else { THEIRS };
+            let corners = [(0.0, top), (bar.value, top + 0.75)];
+            chart.draw_series([Rectangle::new(corners, colour.filled())])?;
+            let text = |x: f64, gap: i32, text: &str, side| {
+                EmptyElement::at((x, top + 0.375))
+                    + Text::new(text.to_owned(), (gap, 0), beside(side))
+            };
+            chart.draw_series([
+                text(0.0, -6, bar.label, HPos::Right),
+                text(bar.value, 5, &bar.text, HPos::Left),
+            ])?;
         }
         Ok(())
     }
 }
 
-impl fmt::Display for Chart {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let columns = self.panels.len().clamp(1, 2);
-        let row_height = |row: &[Panel]| row.iter().map(Panel::height).fold(0.0, f64::max);
-        let height = HEADER + self.panels.chunks(columns).map(row_height).sum::<f64>() + 8.0;
-        let width = (WIDTH - 2.0 * MARGIN) / columns as f64;
-        let bars = self.panels.iter().flat_map(|panel| &panel.bars);
-        let labels = CHARACTER * bars.map(|bar| bar.label.len()).max().unwrap_or(0) as f64;
+impl Chart {
+    fn columns(&self) -> usize {
+        self.panels.len().clamp(1, 2)
+    }
 
-        writeln!(
-            f,
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#1c2128">"##
-        )?;
-        writeln!(f, "<title>{}</title>", escape(&self.title))?;
-        writeln!(
-            f,
-            r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#
-        )?;
-        text(
-            f,
-            MARGIN,
-            30.0,
-            r#"font-size="18" font-weight="bold""#,
-            &self.title,
-        )?;
-        text(
-            f,
-            MARGIN,
-            51.0,
-            r##"font-size="13" fill="#57606a""##,
+    /// The rows of panels, each with its height.
+    fn rows(&self) -> impl Iterator<Item = (&[Panel], u32)> {
+        let rows = self.panels.chunks(self.columns());
+        rows.map(|row| (row, row.iter().map(Panel::height).max().unwrap_or(0)))
+    }
+
+    fn draw(&self, area: Area) -> Drawn {
+        area.fill(&WHITE)?;
+        let left = MARGIN as i32;
+        area.draw_text(&self.title, &bold(22), (left, 16))?;
+        area.draw_text(
             &self.subtitle,
+            &(FONT, 16).into_font().color(&FADED),
+            (left, 41),
         )?;
-        let mut top = HEADER;
-        for row in self.panels.chunks(columns) {
-            for (column, panel) in row.iter().enumerate() {
-                panel.draw(f, MARGIN + width * column as f64, top, labels, width)?;
+        let bars = self.panels.iter().flat_map(|panel| &panel.bars);
+        let label_width = widest(bars.map(|bar| bar.label)) + 6;
+        let (width, mut top) = ((WIDTH - 2 * MARGIN) / self.columns() as u32, HEADER);
+        for (row, height) in self.rows() {
+            for (panel, column) in row.iter().zip(0..) {
+                let place = area
+                    .clone()
+                    .shrink((MARGIN + width * column, top), (width, panel.height()));
+                panel.draw(&place, label_width)?;
             }
-            top += row_height(row);
+            top += height;
         }
-        writeln!(f, "</svg>")
+        area.present()
     }
 }
 
-fn text(f: &mut fmt::Formatter<'_>, x: f64, y: f64, style: &str, content: &str) -> fmt::Result {
-    writeln!(
-        f,
-        r#"<text x="{x:.1}" y="{y:.1}" {style}>{}</text>"#,
-        escape(content)
-    )
+impl fmt::Display for Chart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let height = HEADER + self.rows().map(|(_, height)| height).sum::<u32>() + 8;
+        let mut svg = String::new();
+        let area = SVGBackend::with_string(&mut svg, (WIDTH, height)).into_drawing_area();
+        self.draw(area).map_err(|_| fmt::Error)?;
+        f.write_str(&svg)
+    }
 }
 
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
+fn bold(size: u32) -> TextStyle<'static> {
+    (FONT, size, FontStyle::Bold).into_font().color(&INK)
+}
+
+fn widest<'a>(texts: impl Iterator<Item = &'a str>) -> u32 {
+    CHARACTER * texts.map(|text| text.chars().count()).max().unwrap_or(0) as u32
 }
