@@ -383,7 +383,8 @@ async fn a_primary_that_is_demoted_is_not_read() {
 #[ignore = "needs valkey-server or redis-server"]
 async fn a_delete_can_wait_for_a_replica() {
     let [primary, replica] = [(); 2].map(|()| Server::start("repl-diskless-sync-delay 0"));
-    replica.replicate(&primary).await;
+    let proxy = Proxy::to(&primary.port).await;
+    replica.replicate_through(proxy.port, &primary).await;
     let patient = connect(builder(&primary.url()).wait_for_replicas(1)).await;
     let keys: Vec<_> = (0..20).map(|number| number.to_string()).collect();
     join_all(keys.iter().map(|key| hold(&patient, key, 1))).await;
@@ -398,7 +399,7 @@ async fn a_delete_can_wait_for_a_replica() {
         assert!(left.is_none_or(|bytes| bytes[0] == 0xF5), "a value is left");
     }
 
-    replica.stop_replicating().await;
+    proxy.set(Traffic::Silent);
     // The second node deletes a key that only the replica still has.
     for _ in 0..2 {
         let node = connect(builder(&primary.url()).wait_for_replicas(1).timeout(BOUND)).await;

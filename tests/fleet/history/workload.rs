@@ -3,6 +3,7 @@
 //! A key's value is its version in the source of truth, which only rises.
 
 use crate::support::*;
+use futures_util::FutureExt;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -11,6 +12,9 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 pub(super) const KEYS: [&str; 8] = ["0", "1", "2", "3", "4", "5", "6", "7"];
+
+/// `max_staleness`, and 2% for the difference between two clocks.
+const GRACE: Duration = Duration::from_millis(BOUND.as_millis() as u64 * 102 / 100);
 
 /// The rule that a read broke.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,11 +73,27 @@ impl History {
             let (key, began) = (random.usize(..KEYS.len()), Instant::now());
             let (rule, time) = match random.u8(..4) == 0 && node.synchronize().await.is_ok() {
                 true => (Rule::Heartbeat, began),
-                false => (Rule::Bound, began - (BOUND + BOUND / 50)),
+                false => (Rule::Bound, began - GRACE),
             };
             let read = self.read(&node, key, &mut random).await;
             self.check(rule, key, read, self.required(key, time));
             sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    /// Never waits for the server, so it goes on reading while the node's link is silent.
+    async fn local_reader(self: Arc<Self>, node: Node) {
+        for key in (0..KEYS.len()).cycle() {
+            let began = Instant::now();
+            if let Some(read) = node.get(KEYS[key]).now_or_never() {
+                self.check(
+                    Rule::Bound,
+                    key,
+                    read.unwrap(),
+                    self.required(key, began - GRACE),
+                );
+            }
+            sleep(Duration::from_millis(5)).await;
         }
     }
 
@@ -102,19 +122,20 @@ pub(super) struct Workload {
 }
 
 impl Workload {
-    /// Each node has two readers, and the first two have a writer as well.
+    /// Each node has three readers, and the first two have a writer as well.
     pub(super) async fn start(urls: &[String], replicas: u32) -> Self {
         let (history, mut tasks) = (Arc::<History>::default(), JoinSet::new());
         let (mut nodes, mut random) = (Vec::new(), fastrand::Rng::with_seed(17));
         for url in urls {
             let builder = builder(url)
                 .max_staleness(BOUND)
-                .timeout(2 * BOUND)
+                .timeout(3 * BOUND)
                 .lease_time(BOUND);
             let node = connect(builder.wait_for_replicas(replicas)).await;
             for _ in 0..2 {
                 tasks.spawn(Arc::clone(&history).reader(node.clone(), random.fork()));
             }
+            tasks.spawn(Arc::clone(&history).local_reader(node.clone()));
             if nodes.len() < 2 {
                 tasks.spawn(Arc::clone(&history).writer(node.clone(), random.fork()));
             }

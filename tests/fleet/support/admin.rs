@@ -62,7 +62,11 @@ impl Server {
     }
 
     pub(crate) async fn replicate(&self, primary: &Server) {
-        self.run(&format!("REPLICAOF 127.0.0.1 {}", primary.port.number()));
+        self.replicate_through(primary.port.number(), primary).await;
+    }
+
+    pub(crate) async fn replicate_through(&self, port: u16, primary: &Server) {
+        self.run(&format!("REPLICAOF 127.0.0.1 {port}"));
         self.wait_until_it_says("INFO replication", "master_link_status:up")
             .await;
         primary
