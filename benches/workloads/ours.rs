@@ -140,8 +140,7 @@ impl Loader<Records> for ByWeight {
 
     #[inline]
     fn get_or_load(&self, name: &str, load: impl FnOnce() -> Arc<[u8]>) -> Arc<[u8]> {
-        let found = self.0.get(name);
-        found.unwrap_or_else(|| self.0.get_with(name.to_owned(), load))
+        self.0.get_with_by_ref(name, load)
     }
 }
 
@@ -157,7 +156,6 @@ impl Loader<Records> for ByWeight<u32> {
 
     #[inline]
     fn get_or_load(&self, name: &str, load: impl FnOnce() -> Arc<[u8]>) -> Arc<[u8]> {
-        let found = self.0.get(name);
-        found.unwrap_or_else(|| self.0.get_with(name.to_owned(), load))
+        self.0.get_with_by_ref(name, load)
     }
 }

@@ -227,10 +227,19 @@ fn the_refusal_alarm_ends_with_no_quiet_time_and_after_the_clock_steps_back() {
 fn a_high_backlog_is_announced_before_inserts_are_refused() {
     let watched = Watched::new(ReclaimBacklog, tenants(10).max_reclaim_backlog(1_000));
     let view = watched.cache.view();
-    assert_eq!(watched.insert(0..400), NOTHING);
-    assert_eq!(watched.insert(400..700), RAISED);
+    let insert_and_borrow = |numbers: std::ops::Range<u64>| -> Vec<bool> {
+        let alarms = numbers.flat_map(|number| {
+            let alarms = watched.insert(number..number + 1);
+            view.peek(&('a', number));
+            alarms
+        });
+        alarms.collect()
+    };
+    assert_eq!(insert_and_borrow(0..400), NOTHING);
+    assert_eq!(insert_and_borrow(400..800), RAISED);
     assert_eq!(watched.cache.stats().refusals, 0);
-    assert_eq!(watched.insert(700..2_000), NOTHING);
+    assert_eq!(insert_and_borrow(800..2_000), NOTHING);
+    assert!(watched.cache.stats().refusals > 0);
     drop(view);
     assert_eq!(watched.wait(Duration::ZERO), CLEARED);
 }

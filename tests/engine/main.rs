@@ -11,10 +11,12 @@ mod hostile;
 mod loading;
 mod logging;
 mod map;
+mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod pins;
 mod policy;
+mod prompt_drop;
 mod quotas;
 mod reclamation;
 mod reentry;

@@ -46,12 +46,12 @@ fn the_listener_hears_at_the_unlink_though_a_view_delays_the_drop() {
     let cache = Cache::builder().eviction_listener(left.listener()).build();
     cache.insert(1, Mortal::new(&drops));
     let mut view = cache.view();
+    assert!(view.get(&1).is_some());
     cache.invalidate(&1);
     cache.run_pending_tasks();
     assert_eq!((left.take(), drops.get()), (vec![(1, Explicit)], 0));
     assert_eq!(cache.stats().reclaim_backlog, 1);
     view.refresh();
-    cache.run_pending_tasks();
     assert_eq!((drops.get(), cache.stats().reclaim_backlog), (1, 0));
 }
 
@@ -180,9 +180,10 @@ fn at_the_backlogs_bound_inserts_are_refused_and_all_else_goes_on() {
     cache.insert_with_ttl("reaped", Arc::new(Mortal::new(&drops)), secs(1));
 
     let view = cache.view();
+    let is_lent = |_: &u32| insert("busy").is_stored() && view.get("busy").is_some();
+    let stored = (0..5_000).filter(is_lent).count() as u64;
+    assert!((1_000..1_200).contains(&stored), "{stored} stored");
     on_threads(1, |_| {
-        let stored = (0..5_000).filter(|_| insert("busy").is_stored()).count() as u64;
-        assert!((1_000..1_200).contains(&stored), "{stored} stored");
         assert_eq!(insert("new"), Outcome::Refused(Refusal::ReclaimBacklog));
         assert_eq!(cache.stats().reclaim_backlog, stored);
         assert!(cache.get("busy").is_none(), "the older value stayed behind");
@@ -194,8 +195,8 @@ fn at_the_backlogs_bound_inserts_are_refused_and_all_else_goes_on() {
         assert_eq!((cache.entry_count(), cache.stats().expired), (1, 1));
     });
     drop(view);
-    assert_eq!(insert("new"), Outcome::Stored, "no reader is in the way");
-    assert!(cache.stats().reclaim_backlog < 1_000);
+    assert_eq!(insert("new"), Outcome::Stored, "no view is in the way");
+    assert_eq!(cache.stats().reclaim_backlog, 0);
 }
 
 #[test]
@@ -204,10 +205,10 @@ fn the_backlog_can_be_bounded_by_weight() {
         .weigher(|_, _| 1_000)
         .max_reclaim_backlog_weight(100_000)
         .build();
-    let _view = cache.view();
-    (0..1_000).for_each(|_| _ = cache.insert(1, ()));
+    let view = cache.view();
+    (0..1_000).for_each(|_| _ = (cache.insert(1, ()), view.get(&1)));
     let waiting = cache.stats().reclaim_backlog_weight;
-    assert!((100_000..120_000).contains(&waiting), "{waiting}");
+    assert!((100_000..130_000).contains(&waiting), "{waiting}");
 }
 
 #[test]
@@ -217,13 +218,6 @@ fn with_no_reader_even_the_smallest_bound_refuses_nothing() {
         .max_reclaim_backlog(1)
         .build();
     assert!((0..1_000).all(|key| cache.insert(key % 30, ()).is_stored()));
-}
-
-#[test]
-fn the_default_bound_rides_out_a_long_pause() {
-    let cache = Cache::new(10);
-    let _view = cache.view();
-    assert!((0..100_000).all(|_| cache.insert(1, ()).is_stored()));
 }
 
 /// Runs `work` while another thread, which begins with `first`, stays busy: it reads the cache
@@ -251,20 +245,21 @@ fn beside_a_reader<V: Send + Sync>(
 }
 
 #[test]
-fn writes_free_the_backlog_of_a_thread_that_now_only_reads() {
-    let cache = Cache::new(100);
-    let pile_up = || {
-        let _view = cache.view();
-        (0..10_000).for_each(|_| _ = cache.insert(1, ()));
+fn writes_drop_what_a_thread_that_now_only_reads_has_removed() {
+    let (theirs, ours) = (Counter::default(), Counter::default());
+    let cache = Cache::new(10_000);
+    let remove = || {
+        cache.insert(1, Mortal::new(&theirs));
+        cache.invalidate(&1);
+        cache.insert(1, Mortal::new(&theirs));
+        cache.invalidate(&1);
     };
-    beside_a_reader(&cache, pile_up, |read| {
-        assert!(cache.stats().reclaim_backlog > 9_000);
-        for _ in 0..10_000 {
-            cache.insert(1, ());
+    beside_a_reader(&cache, remove, |read| {
+        for _ in 0..20_000 {
+            cache.insert(1, Mortal::new(&ours));
             read();
         }
-        let waiting = cache.stats().reclaim_backlog;
-        assert!(waiting < 500, "{waiting}");
+        assert_eq!(theirs.get(), 2);
     });
 }
 
@@ -283,19 +278,7 @@ fn a_write_that_evicts_many_frees_as_many() {
 }
 
 #[test]
-fn a_refreshed_view_holds_back_little_from_before() {
-    let cache = Cache::new(100);
-    let overwrite = |times| on_threads(1, |_| (0..times).for_each(|_| _ = cache.insert(1, ())));
-    let mut view = cache.view();
-    overwrite(10_000);
-    view.refresh();
-    overwrite(6_000);
-    let waiting = cache.stats().reclaim_backlog;
-    assert!((6_000..6_500).contains(&waiting), "{waiting}");
-}
-
-#[test]
-fn the_bound_covers_the_accounts_that_refused_inserts_leave() {
+fn a_stopped_thread_holds_back_no_closed_accounts() {
     let (alive, gate) = (Arc::new(()), Arc::new(Barrier::new(2)));
     let (token, pause) = (Arc::clone(&alive), Arc::clone(&gate));
     let cache = Cache::builder()
@@ -308,7 +291,6 @@ fn the_bound_covers_the_accounts_that_refused_inserts_leave() {
             (key, Arc::clone(&token))
         })
         .default_quota(Quota::new().ceiling(1, OverCeiling::Refuse))
-        .max_reclaim_backlog(1_000)
         .build();
     let (last, kept) = thread::scope(|scope| {
         scope.spawn(|| cache.insert(0, ()));
@@ -318,7 +300,6 @@ fn the_bound_covers_the_accounts_that_refused_inserts_leave() {
         gate.wait();
         seen
     });
-    assert!(kept < 1_200, "{kept}");
-    assert_eq!(last, Outcome::Refused(Refusal::ReclaimBacklog));
-    assert_eq!(cache.insert(1, ()), Outcome::Refused(Refusal::OverCeiling));
+    assert!(kept < 300, "{kept}");
+    assert_eq!(last, Outcome::Refused(Refusal::OverCeiling));
 }

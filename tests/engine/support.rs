@@ -170,3 +170,34 @@ pub(crate) fn without_hanging(work: impl FnOnce() + Send + 'static) {
         .join()
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 }
+
+/// Counts the tokens that are alive, and the most that ever were.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Census(Arc<[AtomicU64; 2]>);
+
+/// Clones share one count.
+pub(crate) type Token = Arc<Counted>;
+
+#[derive(Debug)]
+pub(crate) struct Counted(Census);
+
+impl Census {
+    pub(crate) fn token(&self) -> Token {
+        self.0[1].fetch_max(self.0[0].fetch_add(1, SeqCst) + 1, SeqCst);
+        Arc::new(Counted(self.clone()))
+    }
+
+    pub(crate) fn alive(&self) -> u64 {
+        self.0[0].load(SeqCst)
+    }
+
+    pub(crate) fn peak(&self) -> u64 {
+        self.0[1].load(SeqCst)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.0[0].fetch_sub(1, SeqCst);
+    }
+}

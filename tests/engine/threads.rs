@@ -61,6 +61,7 @@ fn a_view_kept_in_a_thread_local_protects_until_it_is_dropped() {
     let work = move || {
         on_exit(|| ());
         let view = CACHE.view();
+        assert!(view.get(&1).is_some());
         on_exit(move || {
             on_threads(1, |_| {
                 CACHE.invalidate(&1);

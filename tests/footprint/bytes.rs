@@ -150,24 +150,6 @@ fn waiters_that_give_up_on_a_slow_load_leave_nothing_behind() {
 }
 
 #[test]
-fn an_open_view_holds_back_no_more_than_the_bound_and_returns_it() {
-    let meter = Meter::take_turn();
-    let cache = Cache::builder()
-        .max_capacity(100)
-        .max_reclaim_backlog(1_000)
-        .build();
-    let view = cache.view();
-    let churn = |key| {
-        cache.insert(key, vec![0u8; 1_000]);
-        cache.get_with(key + ROUNDS, || vec![0u8; 1_000]);
-    };
-    let held = meter.growth(|| (0..10_000).for_each(churn));
-    assert!((500_000..1_500_000).contains(&held));
-    drop(view);
-    assert!(held + meter.growth(|| cache.run_pending_tasks()) < 200_000);
-}
-
-#[test]
 fn short_lived_threads_leave_nothing_behind() {
     let meter = Meter::take_turn();
     let cache = Cache::builder().max_capacity(10).time_to_live(HOUR).build();

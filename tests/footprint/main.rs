@@ -4,6 +4,10 @@
 #![deny(unsafe_code)]
 
 mod bytes;
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+mod fork;
+mod limit;
 #[allow(unsafe_code)]
 mod meter;
 #[cfg(target_os = "linux")]

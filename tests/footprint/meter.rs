@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 static BYTES: AtomicI64 = AtomicI64::new(0);
+static PEAK: AtomicI64 = AtomicI64::new(0);
 static ALLOCATIONS: AtomicI64 = AtomicI64::new(0);
 
 struct Counting;
@@ -13,7 +14,8 @@ static ALLOCATOR: Counting = Counting;
 // SAFETY: every call goes to the system's allocator unchanged.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        BYTES.fetch_add(layout.size() as i64, Relaxed);
+        let size = layout.size() as i64;
+        PEAK.fetch_max(BYTES.fetch_add(size, Relaxed) + size, Relaxed);
         ALLOCATIONS.fetch_add(1, Relaxed);
         // SAFETY: the caller's promise.
         unsafe { System.alloc(layout) }
@@ -42,6 +44,12 @@ impl Meter {
     /// How many bytes `work` leaves allocated.
     pub(crate) fn growth(&self, work: impl FnOnce()) -> i64 {
         change_of(&BYTES, work)
+    }
+
+    /// The most bytes that `work` had allocated at one time.
+    pub(crate) fn peak(&self, work: impl FnOnce()) -> i64 {
+        PEAK.store(BYTES.load(Relaxed), Relaxed);
+        change_of(&PEAK, work)
     }
 
     pub(crate) fn allocations(&self, work: impl FnOnce()) -> i64 {

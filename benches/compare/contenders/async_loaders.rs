@@ -44,10 +44,7 @@ where
         name: &str,
         load: impl Future<Output = Arc<[u8]>> + Send,
     ) -> Arc<[u8]> {
-        match self.0.get(name) {
-            Some(value) => value,
-            None => self.0.get_with_async(name.to_owned(), load).await,
-        }
+        self.0.get_with_by_ref_async(name, load).await
     }
 }
 

@@ -144,15 +144,21 @@ fn take_turn_slow<'e, K: Eq + Clone, V: Clone, A: Authority>(
                 return Turn::Wait(waiter, key);
             }
             let held = match freshness {
-                Some(Freshness::Stale) => {
-                    claim_stale(engine, txn, &mut position, scope).map_err(|reason| (key, reason))
-                }
+                Some(Freshness::Stale) => match claim_stale(engine, txn, &mut position, scope) {
+                    Ok(load) => {
+                        // A panic in a later drop would leak the return value, and so the claim.
+                        drop(key);
+                        Ok(load)
+                    }
+                    Err(reason) => Err((key, reason)),
+                },
                 _ => replace_with_pending(engine, txn, &mut position, hash, key, scope),
             };
             key = match held {
                 Ok(load) => return Turn::Load(load),
                 Err((key, NotClaimed::Retry)) => key,
-                Err((_, NotClaimed::AtBound)) => {
+                Err((key, NotClaimed::AtBound)) => {
+                    drop(key);
                     txn.cx.counters().loads_started.add(1);
                     return Turn::Load(Load::new(engine, Hold::Nothing));
                 }
