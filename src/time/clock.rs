@@ -1,9 +1,8 @@
-use super::{Timestamp, nanos};
-use crate::raw::rdtsc;
+use super::{MonotonicClock, Timestamp, nanos};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
-use std::{fmt, io, thread};
+use std::{io, thread};
 
 /// A cache's source of time. It is read only for entries that have a deadline.
 ///
@@ -17,94 +16,6 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
     #[inline]
     fn now(&self) -> Timestamp {
         C::now(self)
-    }
-}
-
-/// The default clock: the processor's time-stamp counter where that is reliable, and the system's
-/// monotonic clock elsewhere. All of a process share one origin.
-#[derive(Clone)]
-pub struct MonotonicClock(&'static Source);
-
-struct Source {
-    clock: quanta::Clock,
-    origin: u64,
-    counter: Option<Counter>,
-}
-
-/// quanta's calibration of the time-stamp counter, for readings that are inlined.
-#[derive(Clone, Copy)]
-pub(crate) struct Counter {
-    origin: u64,
-    /// With 32 bits of fraction.
-    nanos_per_tick: u64,
-}
-
-impl Counter {
-    /// `None` if `clock` does not trust the counter, and so reads something else.
-    fn behind(clock: &quanta::Clock) -> Option<Self> {
-        const TICKS: u64 = 1 << 32;
-        let nanos_per_tick = clock.delta_as_nanos(0, TICKS);
-        // The system's clock is not scaled.
-        if nanos_per_tick == TICKS {
-            return None;
-        }
-        Some(Self {
-            origin: rdtsc()?,
-            nanos_per_tick,
-        })
-    }
-
-    #[inline(always)]
-    pub(crate) fn now(self) -> i64 {
-        // Another core's counter may be a little behind.
-        let ticks = rdtsc().unwrap_or(0).saturating_sub(self.origin);
-        ((u128::from(ticks) * u128::from(self.nanos_per_tick)) >> 32) as i64
-    }
-}
-
-impl MonotonicClock {
-    /// The first call in a process calibrates the counter, which usually takes a millisecond.
-    pub fn new() -> Self {
-        static SHARED: OnceLock<Source> = OnceLock::new();
-        Self(SHARED.get_or_init(|| {
-            let clock = quanta::Clock::new();
-            Source {
-                origin: clock.raw(),
-                counter: Counter::behind(&clock),
-                clock,
-            }
-        }))
-    }
-
-    pub(crate) fn counter(&self) -> Option<Counter> {
-        self.0.counter
-    }
-}
-
-impl Default for MonotonicClock {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl Clock for MonotonicClock {
-    #[inline]
-    fn now(&self) -> Timestamp {
-        let Source {
-            clock,
-            origin,
-            counter,
-        } = self.0;
-        Timestamp(counter.map_or_else(
-            || clock.delta_as_nanos(*origin, clock.raw()) as i64,
-            Counter::now,
-        ))
-    }
-}
-
-impl fmt::Debug for MonotonicClock {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("MonotonicClock").field(&self.now()).finish()
     }
 }
 
@@ -151,8 +62,8 @@ impl ManualClock {
 
     /// Moves the clock forward.
     pub fn advance(&self, duration: Duration) {
-        self.0.update(Ordering::SeqCst, Ordering::SeqCst, |now| {
-            now.saturating_add(nanos(duration))
+        _ = (self.0).fetch_update(Ordering::SeqCst, Ordering::SeqCst, |now| {
+            Some(now.saturating_add(nanos(duration)))
         });
     }
 

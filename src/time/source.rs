@@ -1,11 +1,12 @@
 //! The cache's clock. Our own clocks are told apart, so that reading them is inlined.
 
-use super::clock::Counter;
+use super::monotonic::{counter_now, try_counter_now};
 use super::{Clock, CoarseClock, ManualClock, MonotonicClock, NEVER};
 use std::any::Any;
 
 pub(crate) enum TimeSource {
-    Counter(Counter),
+    /// A [`MonotonicClock`] that uses the processor's counter.
+    Counter,
     Shared(ManualClock),
     Custom(Box<dyn Clock>),
 }
@@ -17,15 +18,17 @@ impl TimeSource {
         if let Some(shared) = coarse.or(any.downcast_ref()) {
             return Self::Shared(shared.clone());
         }
-        let counter = any.downcast_ref().and_then(MonotonicClock::counter);
-        counter.map_or_else(|| Self::Custom(Box::new(clock)), Self::Counter)
+        match any.downcast_ref() {
+            Some(MonotonicClock { uses_counter: true }) => Self::Counter,
+            _ => Self::Custom(Box::new(clock)),
+        }
     }
 
     /// Below [`NEVER`], so that even a clock at its end expires nothing that should last for ever.
     #[inline(always)]
     pub(crate) fn now(&self) -> i64 {
         match self {
-            Self::Counter(counter) => counter.now(),
+            Self::Counter => counter_now(),
             Self::Shared(clock) => clock.now().0.min(NEVER - 1),
             Self::Custom(clock) => clock.now().0.min(NEVER - 1),
         }
@@ -36,7 +39,7 @@ impl TimeSource {
     #[inline(always)]
     pub(crate) fn now_inline(&self) -> Option<i64> {
         match self {
-            Self::Counter(counter) => Some(counter.now()),
+            Self::Counter => try_counter_now(),
             Self::Shared(clock) => Some(clock.now().0),
             Self::Custom(_) => None,
         }

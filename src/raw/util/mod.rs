@@ -25,5 +25,5 @@ pub(crate) use scope::Scope;
 pub(crate) use skiplist::SkipList;
 pub(crate) use stack::Stack;
 pub use takeable::Takeable;
-pub(crate) use tsc::rdtsc;
+pub(crate) use tsc::{kernel_uses_tsc, rdtsc};
 pub(crate) use zeroed::zeroed_slice;
