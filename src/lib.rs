@@ -31,7 +31,7 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `metrics` | Statistics through the `metrics` facade |
+//! | `metrics`, `metrics-024` | Statistics through version 0.25 or 0.24 of the `metrics` facade. Match your exporter's. |
 //! | `tokio` | [`Upkeep`] as a tokio task |
 //! | `public-suffix` | The registrable domain of a name, as an [`authority`] |
 //! | `tls-no-provider` | A pool of TLS connections, and rustls session stores |

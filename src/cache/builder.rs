@@ -338,6 +338,8 @@ where
     {
         let inner = Arc::new(Inner {
             hasher,
+            #[cfg(any(feature = "metrics", feature = "metrics-024"))]
+            recorded: Default::default(),
             has_default_clock: self.config.base.clock.is_none(),
             engine: build(self.config)?,
         });

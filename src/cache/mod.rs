@@ -9,7 +9,7 @@ mod entry_ref;
 mod iter;
 mod load;
 mod load_async;
-#[cfg(feature = "metrics")]
+#[cfg(any(feature = "metrics", feature = "metrics-024"))]
 mod metrics;
 mod read;
 mod remove;
@@ -89,6 +89,8 @@ struct Inner<K, V, S, A> {
     engine: Engine<K, V, A>,
     /// Whether the clock is known to run at the pace of sleeps.
     has_default_clock: bool,
+    #[cfg(any(feature = "metrics", feature = "metrics-024"))]
+    recorded: crate::raw::OnceBox<metrics::Recorded>,
 }
 
 impl<K, V, S: BuildHasher, A> Inner<K, V, S, A> {
@@ -212,7 +214,7 @@ where
     /// quiet; [`Upkeep`](crate::Upkeep) can make it for you.
     pub fn run_pending_tasks(&self) {
         maintenance::run_pending_tasks(&self.engine().erased());
-        #[cfg(feature = "metrics")]
+        #[cfg(any(feature = "metrics", feature = "metrics-024"))]
         self.inner.record_metrics();
     }
 
@@ -249,14 +251,15 @@ where
         const LOOK_AGAIN: Duration = Duration::from_millis(250);
         let engine = &self.engine;
         maintenance::run_pending_tasks(&engine.for_upkeep());
-        #[cfg(feature = "metrics")]
+        #[cfg(any(feature = "metrics", feature = "metrics-024"))]
         self.record_metrics();
         let until =
             |deadline| Timestamp(deadline).saturating_duration_since(Timestamp(engine.now()));
         let deadline = maintenance::next_deadline(&engine.for_upkeep()).map(until);
         let must_poll = maintenance::has_unfinished_work(engine)
             || (deadline.is_some() && !self.has_default_clock)
-            || (cfg!(feature = "metrics") && engine.parts.name.is_some());
+            || (cfg!(any(feature = "metrics", feature = "metrics-024"))
+                && engine.parts.name.is_some());
         deadline
             .into_iter()
             .chain(must_poll.then_some(LOOK_AGAIN))

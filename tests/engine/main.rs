@@ -12,7 +12,7 @@ mod loading;
 mod logging;
 mod map;
 mod memory;
-#[cfg(feature = "metrics")]
+#[cfg(any(feature = "metrics", feature = "metrics-024"))]
 mod metrics;
 mod pins;
 mod policy;
