@@ -51,6 +51,7 @@ mod doctests;
 mod engine;
 #[cfg(feature = "fleet")]
 pub mod fleet;
+mod hint;
 #[cfg(feature = "namecache-core")]
 pub mod namecache;
 #[cfg(any(feature = "rains", feature = "tls-no-provider"))]

@@ -36,10 +36,10 @@ pub(crate) fn cores() -> usize {
     // Asking reads several files, and a process may build thousands of caches.
     static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
     *CORES.get_or_init(|| {
-        cfg_select! {
-            rainbarrel_trace => steps::TRACED_CORES,
-            _ => std::thread::available_parallelism().map_or(1, usize::from),
-        }
+        #[cfg(rainbarrel_trace)]
+        return steps::TRACED_CORES;
+        #[cfg(not(rainbarrel_trace))]
+        std::thread::available_parallelism().map_or(1, usize::from)
     })
 }
 

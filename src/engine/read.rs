@@ -44,7 +44,7 @@ pub(crate) fn read<K, V, A, R>(
             _ => {}
         }
     }
-    std::hint::cold_path();
+    crate::hint::cold_path();
     read_slow(engine, hash, is_key, access, with)
 }
 
@@ -57,7 +57,7 @@ fn fresh_value<'a, K, V, A>(
     if let Some(value) = item.value_without_deadline() {
         return Some(value);
     }
-    std::hint::cold_path();
+    crate::hint::cold_path();
     match (
         item.value_with_fixed_deadline(),
         engine.parts.shared.clock.now_inline(),

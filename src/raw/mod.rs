@@ -34,8 +34,8 @@ pub(crate) use table::{
 };
 pub use util::Takeable;
 pub(crate) use util::{
-    AtomicArc, OnceBox, Queue, Scope, SkipList, Stack, Unfreed, kernel_uses_tsc, prefetch_to_write, rdtsc,
-    zeroed_slice,
+    AtomicArc, OnceBox, Queue, Scope, SkipList, Stack, Unfreed, kernel_uses_tsc, prefetch_to_write,
+    rdtsc, zeroed_slice,
 };
 
 /// Runs user code whose panic must not interrupt the cache's own work.

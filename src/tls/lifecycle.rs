@@ -305,11 +305,11 @@ impl Lifecycle {
 
     fn change_use(&self, change: impl Fn(u64) -> u64) {
         let mut must_report = false;
-        self.state.update(Relaxed, Relaxed, |old| {
+        _ = self.state.fetch_update(Relaxed, Relaxed, |old| {
             let new = change(old);
             must_report =
                 old & WATCHED != 0 && !is_in_use(new) && availability(new) != availability(old);
-            if must_report { new & !WATCHED } else { new }
+            Some(if must_report { new & !WATCHED } else { new })
         });
         if must_report && let Some(owner) = self.owner.upgrade() {
             owner.on_available(self.id);

@@ -39,7 +39,7 @@ impl Policy {
     pub(crate) fn on_read(&self, entry: Entry<'_>) {
         let freq = entry.freq().load(Relaxed);
         if freq < self.top {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             entry
                 .freq()
                 .store((freq + self.step).min(self.top), Relaxed);

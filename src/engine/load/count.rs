@@ -62,7 +62,7 @@ impl LoadCount {
         delta.set(delta.get() + change);
         let is_far_off = delta.get() * change >= MAX_DELTA;
         if is_far_off {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             self.running
                 .fetch_add(i64::from(delta.take()) as u64, Relaxed);
         }

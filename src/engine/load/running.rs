@@ -126,7 +126,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> Load<'_, K, V, A> {
         };
         // Before the listener runs, so that the waiters do not wait for that as well.
         if let Some(completer) = completer {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             share(engine, guard, completer, &value);
         } else {
             engine.finish(guard);

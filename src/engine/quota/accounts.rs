@@ -303,7 +303,7 @@ impl Drop for AccountHandle<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.has_ref.get() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             self.get().release();
         }
     }
@@ -365,7 +365,7 @@ impl<'a> AccountRef<'a> {
     #[inline(always)]
     pub(super) fn update_floor_weight(self) {
         if self.accounts.has_floors() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             (self.account)
                 .update_floor_weight(|| self.quota().floor(), self.accounts.cx.capacity());
         }

@@ -27,7 +27,7 @@ pub(crate) struct Reservation<'a> {
 fn next_generation(cx: Context<'_>) -> u32 {
     let generation = &cx.thread().generation;
     if generation.get() == 0 {
-        std::hint::cold_path();
+        crate::hint::cold_path();
         generation.set(spread(thread_token().unwrap_or(0)) | 1);
     }
     generation.replace(generation.get().wrapping_add(2))

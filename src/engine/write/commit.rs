@@ -41,7 +41,7 @@ impl<'a> Admission<'a> {
     ) -> Result<Self, Denied> {
         let (capacity, old_cost) = (txn.cx.capacity(), old.map(Cost::of).unwrap_or_default());
         if new.pinned != 0 || !capacity.fits_beside_pins(new.weight) || parts.backlog.looks_full() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             check_limits(parts, txn, new, old_cost, amends)?;
         }
         let mut admission = Self {

@@ -141,10 +141,10 @@ pub(super) struct SlabStack(AtomicPtr<SlabHeader>);
 
 impl SlabStack {
     pub(super) fn push(&self, slab: Slab) {
-        self.0.update(AcqRel, Relaxed, |top| {
+        _ = self.0.fetch_update(AcqRel, Relaxed, |top| {
             // SAFETY: the slab is ours until the CAS succeeds.
             unsafe { (*slab.0.as_ptr()).below = top };
-            slab.0.as_ptr()
+            Some(slab.0.as_ptr())
         });
     }
 

@@ -34,7 +34,7 @@ impl<'m> Visit<'m> {
     #[inline(always)]
     pub(crate) fn end(self) {
         if !self.reclaimer.epoch.is_surely_current(self.epoch) {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             super::collect::catch_up(self.reclaimer, self.local, self.epoch);
         }
     }
@@ -160,7 +160,7 @@ impl<'m> Call<'m> {
             limbo.retired_weight.add(retired.weight.into()),
         );
         if tail >= schedule.due_position.get() || weight >= schedule.due_weight.get() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             self.writer.has_deferred_work.set(true);
             if tail >= schedule.full_position.get() {
                 return Self::retire_if_room(self.writer, retired);

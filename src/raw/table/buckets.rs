@@ -131,7 +131,7 @@ impl Directory {
             if link.is_ready() {
                 return (bucket, link);
             }
-            std::hint::cold_path();
+            crate::hint::cold_path();
             position &= position - 1;
         }
     }
@@ -148,7 +148,7 @@ impl Buckets {
             #[cfg(rainbarrel_check)]
             greatest_depth: 0,
             settled_sizes: 0..2,
-            cells: [std::ptr::null(); _],
+            cells: [std::ptr::null(); MAX_DEPTH as usize + 1],
             levels: Vec::new(),
             direction: Direction::Growing,
         };

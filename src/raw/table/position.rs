@@ -122,7 +122,7 @@ impl<'g> Position<'g> {
             before = select_unpredictable(passes, &header.next, before);
             link = select_unpredictable(passes, next, link);
         } else if !link.is_ready() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             (before, link) = directory.start(hash);
         }
         loop {
@@ -144,7 +144,7 @@ impl<'g> Position<'g> {
                         }
                         next = cursor.resume(header, next)?;
                     } else if header.hash == hash && !next.is_marked() && reach == Reach::Whole {
-                        std::hint::cold_path();
+                        crate::hint::cold_path();
                         if header.indexed.fetch_or(OBSERVED, SeqCst) & CLOSED == 0 && matches(node)
                         {
                             return Ok((before, link, None, Some(node)));
@@ -166,7 +166,7 @@ impl<'g> Position<'g> {
                 (before, link) = (cell, next);
                 continue;
             }
-            std::hint::cold_path();
+            crate::hint::cold_path();
             match link.cas(before, link.redirected(next)) {
                 Ok(()) => link = link.redirected(next),
                 Err(_) => (before, link) = cursor.directory().start(hash),
@@ -399,7 +399,7 @@ impl<'g> Position<'g> {
     #[inline(always)]
     fn unlink(&self, next: Link) {
         if !self.redirect(next) {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             Self::unlink_marked(self.guard, self.hash);
         }
     }

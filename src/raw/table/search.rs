@@ -157,10 +157,10 @@ impl<'m> Cursor<'m> {
                 }
             }
         } else if !link.is_ready() {
-            std::hint::cold_path();
+            crate::hint::cold_path();
             link = directory.start(hash).1;
         }
-        std::hint::cold_path();
+        crate::hint::cold_path();
         loop {
             match link.target() {
                 Target::Node(node) => {
@@ -179,7 +179,7 @@ impl<'m> Cursor<'m> {
                 }
                 Target::Bucket(position) if position > u64::from(hash) => return Ok(None),
                 Target::Bucket(position) => {
-                    std::hint::cold_path();
+                    crate::hint::cold_path();
                     // SAFETY: the link was just read.
                     link = Link::load(unsafe { self.bucket::<INLINE>(position) }?);
                 }
