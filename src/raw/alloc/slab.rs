@@ -51,9 +51,8 @@ impl Slab {
         nodes: &mut Vec<NonNull<u8>>,
     ) -> usize {
         // Keeps pieces of 32 or 64 bytes within one cache line each.
-        let first = size_of::<SlabHeader>()
-            .max(piece.align())
-            .max(1 << piece.size().trailing_zeros().min(6));
+        let align = piece.align().max(1 << piece.size().trailing_zeros().min(6));
+        let first = size_of::<SlabHeader>().next_multiple_of(align);
         let count = most.min((MAX_BYTES - first) / piece.size());
         let bytes = first + count * piece.size();
         // SAFETY: the size is not zero.
