@@ -99,16 +99,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
         let mut values = Vec::with_capacity(keys.size_hint().0);
         let (engine, mut ahead) = (self.engine(), Prefetcher::new());
         while let count @ 1.. = ahead.refill(engine, &mut keys, |key| self.inner.hash(key)) {
-            values.extend((0..count).map(|index| {
-                let (hash, key) = ahead.get(index)?;
-                read(
-                    engine,
-                    hash,
-                    move |other| other.borrow() == key,
-                    Access::Read,
-                    |_, value| value.clone(),
-                )
-            }));
+            ahead.get_all(engine, count, &mut values);
         }
         values
     }

@@ -1,7 +1,9 @@
 //! Lookups whose cache misses overlap, for `get_many`.
 
+use super::read::{Access, Found, read_slow, try_read};
 use super::typed::Engine;
-use crate::raw::Reader;
+use crate::raw::{DirectReader, Reader};
+use std::borrow::Borrow;
 
 const SIZE: usize = 32;
 
@@ -39,6 +41,34 @@ impl<'k, Q: ?Sized> Prefetcher<'k, Q> {
             Reader::new(&engine.map).prefetch_searches::<SIZE>(&self.hashes[..len]);
         }
         len
+    }
+
+    /// Looks up the first `count` keys, and appends clones of their values to `values`.
+    #[inline(always)]
+    pub(crate) fn get_all<K: Borrow<Q>, V: Clone, A>(
+        &self,
+        engine: &Engine<K, V, A>,
+        count: usize,
+        values: &mut Vec<Option<V>>,
+    ) where
+        Q: Eq,
+    {
+        let clone = |_: Found<'_, K, V>, value: &V| value.clone();
+        let mut reader = DirectReader::new(&engine.map);
+        values.extend((0..count).map(|index| {
+            let (hash, key) = self.get(index)?;
+            let is_key = move |other: &K| other.borrow() == key;
+            let result = (reader.as_mut()).and_then(|reader| {
+                try_read(engine, reader, hash, is_key, Access::Read, clone).ok()
+            });
+            result.unwrap_or_else(|| {
+                reader.take().into_iter().for_each(DirectReader::end);
+                let result = read_slow(engine, hash, is_key, Access::Read, clone);
+                reader = DirectReader::new(&engine.map);
+                result
+            })
+        }));
+        reader.into_iter().for_each(DirectReader::end);
     }
 
     /// One of the keys last taken, with its hash.

@@ -18,7 +18,7 @@ use super::quota::admin::set_quota;
 use super::segments::Segments;
 use super::typed::Engine;
 use super::write::attributes::expected;
-use crate::raw::{Backlog, Map, ReclaimConfig, Table, Unfreed};
+use crate::raw::{Attributes, Backlog, Map, ReclaimConfig, SharedShape, Table, Unfreed};
 use crate::sync::{AtomicU64, CHECKING, cores};
 use crate::time::{MonotonicClock, NEVER, TimeSource, nanos};
 use crate::types::{Authority, ConfigError};
@@ -118,7 +118,7 @@ fn parts(
         }),
         log: AlarmLog::default(),
         backlog,
-        loads: LoadCount::new(config.max_loads),
+        loads: LoadCount::new(config.max_loads, Attributes::NONE.shape()),
         notifier: config.upkeep.map(Notifier::new),
         name: config.name,
     }
@@ -165,6 +165,7 @@ pub(crate) fn build<K, V, A: Authority>(
         listener,
         on_alarm,
     };
+    engine.parts.loads.shape = SharedShape::new(expected(&engine).shape());
     if counts_bytes {
         // Any insert may bring a deadline of its own.
         let mut attributes = expected(&engine);

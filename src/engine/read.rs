@@ -2,7 +2,8 @@
 
 use super::load::claim::{Entries, Item};
 use super::typed::Engine;
-use crate::raw::{self, HashRange, Reader};
+use crate::hint::cold_path;
+use crate::raw::{self, DirectReader, HashRange, Reader};
 use crate::sync::SeqCst;
 
 pub(crate) type Found<'a, K, V> = raw::Found<'a, Entries<K, V>>;
@@ -23,29 +24,50 @@ pub(crate) fn read<K, V, A, R>(
     access: Access,
     with: impl FnOnce(Found<'_, K, V>, &V) -> R,
 ) -> Option<R> {
-    if let Some(mut reader) = Reader::try_new(&engine.map) {
-        let counter = reader.counter();
-        match reader.try_first(hash) {
-            Some(None) => {
-                if access == Access::Read {
-                    counter.count(false);
-                }
-                return None;
-            }
-            Some(Some(found)) if is_key(found.item.key()) => {
-                if let Some(value) = fresh_value(engine, found.item, access) {
-                    if access == Access::Read {
-                        engine.parts.policy.on_read(found.item.entry());
-                        counter.count(true);
-                    }
-                    return Some(with(found, value));
-                }
-            }
-            _ => {}
-        }
-    }
-    crate::hint::cold_path();
+    let with = match DirectReader::new(&engine.map) {
+        // Each case ends the reader itself, so that the compiler keeps the cases apart.
+        Some(mut reader) => match try_read(engine, &mut reader, hash, &is_key, access, with) {
+            Ok(Some(result)) => return reader.end_with(Some(result)),
+            Ok(None) => return reader.end_with(None),
+            Err(with) => reader.end_with(with),
+        },
+        None => with,
+    };
+    cold_path();
     read_slow(engine, hash, is_key, access, with)
+}
+
+/// The usual cases of [`read`]. In the others this hands `with` back, for [`read_slow`].
+#[inline(always)]
+pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
+    engine: &Engine<K, V, A>,
+    reader: &mut DirectReader<'_, Entries<K, V>>,
+    hash: u32,
+    is_key: impl Fn(&K) -> bool,
+    access: Access,
+    with: W,
+) -> Result<Option<R>, W> {
+    let counter = reader.counter();
+    match reader.first(hash) {
+        Some(None) => {
+            if access == Access::Read {
+                counter.count(false);
+            }
+            return Ok(None);
+        }
+        Some(Some(found)) if is_key(found.item.key()) => {
+            if let Some(value) = fresh_value(engine, found.item, access) {
+                if access == Access::Read {
+                    engine.parts.policy.on_read(found.item.entry());
+                    counter.count(true);
+                }
+                return Ok(Some(with(found, value)));
+            }
+        }
+        _ => {}
+    }
+    cold_path();
+    Err(with)
 }
 
 #[inline(always)]
@@ -57,7 +79,7 @@ fn fresh_value<'a, K, V, A>(
     if let Some(value) = item.value_without_deadline() {
         return Some(value);
     }
-    crate::hint::cold_path();
+    cold_path();
     match (
         item.value_with_fixed_deadline(),
         engine.parts.shared.clock.now_inline(),
@@ -81,7 +103,7 @@ fn fresh_value_slow<'a, K, V, A>(
 
 /// Apart, so that the common case stays small.
 #[inline(never)]
-fn read_slow<K, V, A, R>(
+pub(super) fn read_slow<K, V, A, R>(
     engine: &Engine<K, V, A>,
     hash: u32,
     is_key: impl Fn(&K) -> bool,

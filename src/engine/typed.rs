@@ -6,7 +6,7 @@ use super::load::claim::Entries;
 use super::load::waiters::Waiters;
 use super::parts::{Parts, Writable};
 use super::txn::WriteTxn;
-use crate::raw::{Guard, Map, run_user_code};
+use crate::raw::{Guard, Map, OwnedGuard, run_user_code};
 use crate::types::{Alarm, Authority, RemovalCause};
 use std::time::Duration;
 
@@ -77,7 +77,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
 
     /// Ends a write: runs the listener, destructors and the alarm callback, and tells upkeep.
     #[inline(always)]
-    pub(crate) fn finish(&self, guard: Guard<'_>) {
+    pub(crate) fn finish(&self, guard: OwnedGuard<'_>) {
         self.finish_quietly(guard);
         if let Some(notifier) = &self.parts.notifier {
             notifier.notify();
@@ -85,15 +85,15 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     }
 
     #[inline(always)]
-    fn finish_quietly(&self, mut guard: Guard<'_>) {
+    fn finish_quietly(&self, guard: OwnedGuard<'_>) {
         if guard.has_deferred_work() {
-            self.do_deferred_work(&mut guard);
+            self.do_deferred_work(guard);
         }
     }
 
     #[inline(never)]
-    fn do_deferred_work(&self, guard: &mut Guard<'_>) {
-        let parts = &self.parts;
+    fn do_deferred_work(&self, mut guard: OwnedGuard<'_>) {
+        let (parts, guard) = (&self.parts, &mut guard);
         if parts.shared.capacity.bound().is_none() {
             parts.backlog.update_allowance(&parts.shared, guard.table());
         }

@@ -29,8 +29,9 @@ mod util;
 
 pub(crate) use reclaim::{Backlog, ReclaimConfig, thread_token};
 pub(crate) use table::{
-    Attributes, Entry, EpochCell, Found, Guard, HashRange, Item, Lender, Map, MapTypes, OwnedNode,
-    Owner, Pending, Position, Protected, Put, Reader, Resized, Table, Unlinked, remove_all_pending,
+    Attributes, DirectReader, Entry, EpochCell, Found, Guard, HashRange, Item, Lender, Map,
+    MapTypes, OwnedGuard, OwnedNode, Owner, Pending, Position, Protected, Put, Reader, Resized,
+    Shape, SharedShape, Table, Unlinked, remove_all_pending,
 };
 pub use util::Takeable;
 pub(crate) use util::{

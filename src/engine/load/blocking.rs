@@ -1,7 +1,7 @@
 //! Loading for callers that block.
 
 use super::flight::Waiter;
-use super::turn::{Turn, take_turn};
+use super::turn::{Turn, take_turn_slow, try_hold};
 use crate::engine::typed::Engine;
 use crate::raw::Scope;
 use crate::sync::thread;
@@ -33,22 +33,42 @@ fn wait<V: Clone, E: Send + Sync + 'static>(waiter: Waiter<V>) -> Option<Result<
 pub(crate) fn load<K: Eq + Clone, V: Clone, A: Authority, E: Send + Sync + 'static>(
     engine: &Engine<K, V, A>,
     hash: u32,
-    mut key: K,
+    key: K,
     loader: impl FnOnce() -> Result<(V, EntryOptions), E>,
 ) -> Result<V, Arc<E>> {
-    Scope::run(0, |scope| {
-        loop {
-            key = match take_turn(engine, hash, key, scope) {
-                Turn::Hit(value) => return Ok(value),
-                Turn::Load(load) => {
-                    scope.set(load.scope_word());
-                    return load.finish(loader(), scope);
-                }
-                Turn::Wait(waiter, key) => match wait(waiter) {
-                    Some(result) => return result,
-                    None => key,
-                },
-            };
-        }
-    })
+    Scope::run(
+        0,
+        #[inline(always)]
+        |scope| match try_hold(engine, hash, key, scope) {
+            Ok(load) => {
+                scope.set(load.scope_word());
+                load.finish(loader(), scope)
+            }
+            Err(key) => wait_or_load(engine, hash, key, loader, scope),
+        },
+    )
+}
+
+/// For a key that has a node.
+#[inline(never)]
+fn wait_or_load<K: Eq + Clone, V: Clone, A: Authority, E: Send + Sync + 'static>(
+    engine: &Engine<K, V, A>,
+    hash: u32,
+    mut key: K,
+    loader: impl FnOnce() -> Result<(V, EntryOptions), E>,
+    scope: &Scope,
+) -> Result<V, Arc<E>> {
+    loop {
+        key = match take_turn_slow(engine, hash, key, scope) {
+            Turn::Hit(value) => return Ok(value),
+            Turn::Load(load) => {
+                scope.set(load.scope_word());
+                return load.finish(loader(), scope);
+            }
+            Turn::Wait(waiter, key) => match wait(waiter) {
+                Some(result) => return result,
+                None => key,
+            },
+        };
+    }
 }

@@ -1,7 +1,8 @@
 //! How many loads are under way. Their nodes need buckets, and a setting may bound them.
 
 use crate::engine::context::Context;
-use crate::sync::{CHECKING, Gauge, Hint, Relaxed};
+use crate::raw::{Shape, SharedShape};
+use crate::sync::{CHECKING, Gauge, Relaxed};
 use crossbeam_utils::CachePadded;
 
 /// Without a bound, a thread adds its loads to the count only when it is this far off.
@@ -10,21 +11,20 @@ const MAX_DELTA: i32 = if CHECKING { 1 } else { 64 };
 /// `Relaxed`: the count publishes nothing.
 pub(crate) struct LoadCount {
     max: Option<u64>,
+    /// How far off a thread may be. With a bound, not at all.
+    max_delta: i32,
     running: CachePadded<Gauge>,
-    /// Set once a loader has chosen a lifetime, a weight, or either. Later pending nodes have room for it.
-    pub(super) expects_deadline: Hint,
-    pub(super) expects_weight: Hint,
-    pub(super) expects_options: Hint,
+    /// What pending nodes have room for: what the settings need, and what loaders have chosen.
+    pub(crate) shape: SharedShape,
 }
 
 impl LoadCount {
-    pub(crate) fn new(max: Option<u64>) -> Self {
+    pub(crate) fn new(max: Option<u64>, shape: Shape) -> Self {
         Self {
             max,
+            max_delta: max.map_or(MAX_DELTA, |_| 0),
             running: CachePadded::default(),
-            expects_deadline: Hint::default(),
-            expects_weight: Hint::default(),
-            expects_options: Hint::default(),
+            shape: SharedShape::new(shape),
         }
     }
 
@@ -34,38 +34,37 @@ impl LoadCount {
         (self.running.load(Relaxed) as i64).max(0) as u64
     }
 
-    /// Counts a load that is about to take hold of a key. Returns `None` at the bound, and else
-    /// whether the estimate has risen.
+    /// Counts a load that is about to take hold of a key, if that needs no shared write.
     #[inline(always)]
-    pub(super) fn acquire(&self, cx: Context<'_>) -> Option<bool> {
-        match self.max {
-            None => Some(self.add(cx, 1)),
-            Some(max) => (self.running.fetch_update(Relaxed, Relaxed, |running| {
-                (running < max).then_some(running + 1)
-            }))
-            .ok()
-            .map(|_| true),
+    pub(super) fn try_acquire(&self, cx: Context<'_>) -> bool {
+        let delta = &cx.thread().loads_delta;
+        let is_near = delta.get() + 1 < self.max_delta;
+        if is_near {
+            delta.set(delta.get() + 1);
         }
+        is_near
+    }
+
+    /// The same in any case. Returns `None` at the bound, and else whether the estimate has risen.
+    pub(super) fn acquire(&self, cx: Context<'_>) -> Option<bool> {
+        if self.try_acquire(cx) {
+            return Some(false);
+        }
+        let more = i64::from(cx.thread().loads_delta.take() + 1) as u64;
+        let within_bound = |running: u64| {
+            Some(running.wrapping_add(more)).filter(|_| self.max.is_none_or(|max| running < max))
+        };
+        let added = self.running.fetch_update(Relaxed, Relaxed, within_bound);
+        added.is_ok().then_some(true)
     }
 
     #[inline(always)]
     pub(super) fn release(&self, cx: Context<'_>) {
-        match self.max {
-            None => _ = self.add(cx, -1),
-            Some(_) => _ = self.running.fetch_sub(1, Relaxed),
-        }
-    }
-
-    #[inline(always)]
-    fn add(&self, cx: Context<'_>, change: i32) -> bool {
         let delta = &cx.thread().loads_delta;
-        delta.set(delta.get() + change);
-        let is_far_off = delta.get() * change >= MAX_DELTA;
-        if is_far_off {
+        delta.set(delta.get() - 1);
+        if delta.get() + self.max_delta <= 0 {
             crate::hint::cold_path();
-            self.running
-                .fetch_add(i64::from(delta.take()) as u64, Relaxed);
+            (self.running).fetch_add(i64::from(delta.take()) as u64, Relaxed);
         }
-        is_far_off
     }
 }

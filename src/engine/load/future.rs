@@ -24,6 +24,8 @@ enum State<'e, K, V, A: Authority, L> {
     Done,
 }
 
+type Loaded<V, E> = Result<(V, EntryOptions), E>;
+
 pin_project_lite::pin_project! {
     pub(crate) struct LoadFuture<'e, K, V, A: Authority, L, F: Future, E, R> {
         // Before the state, so that a cancelled loader has ended when a waiter takes over.
@@ -31,7 +33,7 @@ pin_project_lite::pin_project! {
         loader: F,
         engine: &'e Engine<K, V, A>,
         state: State<'e, K, V, A, L>,
-        from_loader: fn(F::Output) -> Result<(V, EntryOptions), E>,
+        from_loader: fn(F::Output) -> Loaded<V, E>,
         to_caller: fn(Result<V, Arc<E>>) -> R,
     }
 }
@@ -43,7 +45,7 @@ impl<'e, K, V, A: Authority, L, F: Future, E, R> LoadFuture<'e, K, V, A, L, F, E
         engine: &'e Engine<K, V, A>,
         lookup: L,
         loader: F,
-        from_loader: fn(F::Output) -> Result<(V, EntryOptions), E>,
+        from_loader: fn(F::Output) -> Loaded<V, E>,
         to_caller: fn(Result<V, Arc<E>>) -> R,
     ) -> Self {
         Self {

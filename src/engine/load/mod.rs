@@ -11,6 +11,7 @@ pub(crate) mod claimed;
 pub(super) mod count;
 mod flight;
 pub(crate) mod future;
+mod pending;
 mod running;
 pub(crate) mod stale;
 mod turn;

@@ -1,16 +1,15 @@
 //! What a caller does after a miss: wait for another's load, or take hold of the key for its own.
 
-use super::claim::{Entries, Item};
+use super::claim::Item;
 use super::claimed::{ClaimedLoad, NotClaimed};
 use super::flight::Waiter;
+use super::pending::PendingLoad;
 use super::running::{Hold, Load};
 use crate::engine::context::Context;
 use crate::engine::expiry::lifetimes::Freshness;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
-use crate::engine::write::attributes;
-use crate::raw::{Attributes, Guard, Pending, Position, Scope, Unlinked};
-use crate::time::NEVER;
+use crate::raw::{Pending, Position, Scope, Unlinked};
 use crate::types::{Authority, RemovalCause};
 
 /// The table grows by this many steps whenever the estimate of running loads rises.
@@ -28,37 +27,40 @@ pub(super) enum Turn<'e, K, V, A: Authority> {
 pub(super) fn take_turn<'e, K: Eq + Clone, V: Clone, A: Authority>(
     engine: &'e Engine<K, V, A>,
     hash: u32,
-    mut key: K,
+    key: K,
     scope: &Scope,
 ) -> Turn<'e, K, V, A> {
-    let guard = engine.map.enter();
-    let turn = 'turn: {
-        let mut position = engine.map.locate(&guard, hash, |other| *other == key);
-        if position.entry().is_none()
-            && position.pending().is_none()
-            && !engine.parts.backlog.looks_full()
-        {
-            key = match link_pending(
-                engine,
-                engine.context(&guard),
-                &mut position,
-                hash,
-                key,
-                scope,
-            ) {
-                Ok((load, _)) => break 'turn Turn::Load(load),
-                Err((key, _)) => key,
-            };
-        }
-        drop(position);
-        take_turn_slow(engine, &guard, hash, key, scope)
-    };
-    engine.finish(guard);
-    turn
+    match try_hold(engine, hash, key, scope) {
+        Ok(load) => Turn::Load(load.into()),
+        Err(key) => take_turn_slow(engine, hash, key, scope),
+    }
 }
 
-type Linked<'e, 'g, K, V, A> = (Load<'e, K, V, A>, Option<Unlinked<'g>>);
+/// The usual turn: the key has no node, and gets a pending one. Else this hands the key back.
+#[inline(always)]
+pub(super) fn try_hold<'e, K: Eq, V, A: Authority>(
+    engine: &'e Engine<K, V, A>,
+    hash: u32,
+    key: K,
+    scope: &Scope,
+) -> Result<PendingLoad<'e, K, V, A>, K> {
+    let guard = engine.map.enter();
+    let (cx, parts) = (engine.context(&guard), &engine.parts);
+    let mut position = engine.map.locate(&guard, hash, |other| *other == key);
+    if position.entry().is_some()
+        || position.pending().is_some()
+        || parts.backlog.looks_full()
+        || !parts.loads.try_acquire(cx)
+    {
+        return Err(key);
+    }
+    // This retires nothing, so it defers no work.
+    link_pending(engine, cx, &mut position, hash, key, scope).map(|(load, _)| load)
+}
 
+type Linked<'e, 'g, K, V, A> = (PendingLoad<'e, K, V, A>, Option<Unlinked<'g>>);
+
+/// For a load that has been counted. Hands the key back if the position has changed.
 #[inline(always)]
 fn link_pending<'e, 'g, K, V, A: Authority>(
     engine: &'e Engine<K, V, A>,
@@ -67,57 +69,23 @@ fn link_pending<'e, 'g, K, V, A: Authority>(
     hash: u32,
     key: K,
     scope: &Scope,
-) -> Result<Linked<'e, 'g, K, V, A>, (K, NotClaimed)> {
+) -> Result<Linked<'e, 'g, K, V, A>, K> {
     let loads = &engine.parts.loads;
-    let Some(has_risen) = loads.acquire(cx) else {
-        return Err((key, NotClaimed::AtBound));
-    };
-    let linked = match engine.has_uniform_entries
-        && engine.parts.shared.lifetimes.time_to_live == NEVER
-        && !loads.expects_options.get()
-    {
-        true => Pending::<Entries<K, V>>::link(&engine.map, position, hash, key, &Attributes::NONE),
-        false => Pending::link(
-            &engine.map,
-            position,
-            hash,
-            key,
-            &expected_attributes(engine),
-        ),
-    };
-    let (pending, unlinked) = linked.map_err(|key| {
-        loads.release(cx);
-        (key, NotClaimed::Retry)
-    })?;
+    let linked = Pending::link(&engine.map, position, hash, key, loads.shape.get());
+    let (pending, unlinked) = linked.inspect_err(|_| loads.release(cx))?;
     scope.set(pending.address());
     cx.counters().loads_started.add(1);
-    if has_risen {
-        engine.parts.resize(cx, STEPS_OF_GROWTH);
-    }
-    Ok((Load::new(engine, Hold::Pending(pending)), unlinked))
-}
-
-#[inline(always)]
-fn expected_attributes<K, V, A>(engine: &Engine<K, V, A>) -> Attributes {
-    let (loads, mut expected) = (&engine.parts.loads, attributes::expected(engine));
-    if loads.expects_options.get() {
-        expected.deadline = expected
-            .deadline
-            .or(loads.expects_deadline.get().then_some(NEVER));
-        expected.weight &= u32::from(!loads.expects_weight.get());
-    }
-    expected
+    Ok((PendingLoad::new(engine, pending), unlinked))
 }
 
 #[inline(never)]
-fn take_turn_slow<'e, K: Eq + Clone, V: Clone, A: Authority>(
+pub(super) fn take_turn_slow<'e, K: Eq + Clone, V: Clone, A: Authority>(
     engine: &'e Engine<K, V, A>,
-    guard: &Guard<'_>,
     hash: u32,
     mut key: K,
     scope: &Scope,
 ) -> Turn<'e, K, V, A> {
-    engine.transact(guard, |txn| {
+    engine.write(|txn| {
         loop {
             let mut position = engine.map.locate(txn.cx.guard, hash, |other| *other == key);
             // A listener that runs between a load's start and its loader takes the key over instead.
@@ -197,9 +165,16 @@ fn replace_with_pending<'e, K, V, A: Authority>(
     if engine.parts.backlog_is_full(txn.cx) {
         return Err((key, NotClaimed::AtBound));
     }
-    let (load, unlinked) = link_pending(engine, txn.cx, position, hash, key, scope)?;
+    let Some(has_risen) = engine.parts.loads.acquire(txn.cx) else {
+        return Err((key, NotClaimed::AtBound));
+    };
+    let linked = link_pending(engine, txn.cx, position, hash, key, scope);
+    let (load, unlinked) = linked.map_err(|key| (key, NotClaimed::Retry))?;
     if let Some(expired) = unlinked {
         txn.discard(expired, RemovalCause::Expired);
     }
-    Ok(load)
+    if has_risen {
+        engine.parts.resize(txn.cx, STEPS_OF_GROWTH);
+    }
+    Ok(load.into())
 }

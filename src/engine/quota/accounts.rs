@@ -10,8 +10,8 @@ use crate::engine::capacity::Cost;
 use crate::engine::context::Context;
 use crate::engine::segments::spread;
 use crate::raw::{
-    Attributes, Entry, Guard, HashRange, Item, Map, MapTypes, OnceBox, Position, Protected, Queue,
-    Reader, ReclaimConfig, Resized,
+    Attributes, Entry, Guard, HashRange, Item, Map, MapTypes, OnceBox, OwnedGuard, Position,
+    Protected, Queue, Reader, ReclaimConfig, Resized,
 };
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
 use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
@@ -141,7 +141,7 @@ impl QuotaTable {
 /// Access to the accounts, for the length of a write.
 pub(crate) struct Accounts<'g> {
     pub(super) table: &'g QuotaTable,
-    guard: Guard<'g>,
+    guard: OwnedGuard<'g>,
     pub(super) cx: Context<'g>,
 }
 

@@ -88,12 +88,19 @@ impl<'a> Admission<'a> {
         }
     }
 
+    /// [`Self::commit`] for an entry that has taken no other's place.
+    #[inline(never)]
+    pub(crate) fn commit_new(self, parts: &Parts, txn: &WriteTxn<'_>, new: Entry<'_>) -> Outcome {
+        let (old, unlinked) = (None, None);
+        self.commit(parts, txn, Put { new, old, unlinked }, false)
+    }
+
     /// Accounts for the entry that has been linked, and brings the cache back within its limits.
     ///
     /// `was_fresh` is how the caller judged the old entry. Another thread may see it expire at any
     /// moment, and a value that `compute` built on must not also be reported as expired.
     #[inline(always)]
-    pub(crate) fn commit(
+    fn commit(
         self,
         parts: &Parts,
         txn: &WriteTxn<'_>,
@@ -108,16 +115,12 @@ impl<'a> Admission<'a> {
         }
         let outcome = record(txn, put, was_fresh);
         parts.expiry.on_link(txn.cx, new, old);
-        let charged = match self.reservation {
-            Some(reservation) => Some(reservation.commit(txn, &parts.expiry, new, old)),
-            None => None,
-        };
+        let charged =
+            (self.reservation).map(|reservation| reservation.commit(txn, &parts.expiry, new, old));
         // An authority that recycles its own entries must not push others through probation.
         let joins_policy =
             old.is_none() && !charged.as_ref().is_some_and(|charged| charged.at_ceiling);
-        let refusal = (txn.weight_delta() > 0)
-            .then(|| Room::make_for(parts, txn, new))
-            .flatten();
+        let refusal = Room::make_for(parts, txn, new);
         if let Some(charged) = charged {
             charged.review_alarm(txn, &parts.expiry);
         }

@@ -62,24 +62,32 @@ impl Magazines {
         }
     }
 
-    /// [`Self::give`] for many nodes of one size class.
+    /// [`Self::give`] for many nodes of one size class, if `confirm` agrees once they have been
+    /// listed. Returns whether it did.
     ///
     /// # Safety
-    /// The same, and the iterator does not use the magazines.
-    #[inline]
-    pub(crate) unsafe fn give_all(
+    /// The same if it agrees. Neither it nor the iterator uses the magazines.
+    #[inline(always)]
+    pub(crate) unsafe fn give_all_if(
         &self,
         depot: &Depot,
         nodes: impl Iterator<Item = NonNull<u8>>,
         words: usize,
-    ) {
+        confirm: impl FnOnce() -> bool,
+    ) -> bool {
         // SAFETY: see the type.
         let stack = unsafe { &mut *self.stacks[words].get() };
+        let len = stack.len();
         stack.extend(nodes);
-        if CHECKING || stack.len() > self.max_len {
+        if !confirm() {
+            stack.truncate(len);
+            return false;
+        }
+        if stack.len() > self.max_len {
             // SAFETY: as in `give`.
             unsafe { self.spill(depot, words, stack) };
         }
+        true
     }
 
     /// # Safety

@@ -93,7 +93,7 @@ impl Slab {
             }
         }
         Returned {
-            to_stack: (seen == 0).then(|| Self(header)),
+            to_stack: (seen == 0).then_some(Self(header)),
             is_unused: seen / ONE_NODE + 1 == u32::from(nodes),
         }
     }

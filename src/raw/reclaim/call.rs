@@ -5,7 +5,7 @@ use super::reclaimer::Reclaimer;
 use super::retired::Retired;
 use crate::raw::alloc::Magazines;
 use crate::raw::table::node::Header;
-use crate::sync::{Relaxed, Release};
+use crate::sync::{CHECKING, Relaxed, Release};
 use std::ptr::NonNull;
 
 /// Makes a thread check, when it stops using nodes, whether any were left with it to free.
@@ -41,50 +41,62 @@ impl<'m> Visit<'m> {
 }
 
 /// A write under way. It may use the thread's magazines and limbo, and the map's arrays.
+#[derive(Clone, Copy)]
 pub(crate) struct Call<'m> {
-    pub(crate) visit: Visit<'m>,
+    pub(crate) reclaimer: &'m Reclaimer,
     pub(crate) writer: &'m Writer,
 }
 
 impl<'m> Call<'m> {
-    /// `local` is the calling thread's record in `reclaimer`. The caller must [`Self::leave`].
-    #[inline(always)]
-    pub(crate) fn enter(reclaimer: &'m Reclaimer, local: &'m Local) -> Self {
+    /// Returns the call, and the epoch of its [`Visit`]. `local` is the calling thread's record in
+    /// `reclaimer`. The caller must [`Self::leave`].
+    pub(crate) fn enter(reclaimer: &'m Reclaimer, local: &'m Local) -> (Self, u64) {
         let writer = reclaimer.writer(local);
-        // `Relaxed`: the check below orders the store.
-        local.calls.store(local.calls.load(Relaxed) + 1, Relaxed);
-        let mut visit = Visit::new(reclaimer, local);
-        if !reclaimer.epoch.is_surely_current(visit.epoch) {
-            visit.epoch = Self::enter_slow(reclaimer, local);
+        let call = Self { reclaimer, writer };
+        loop {
+            call.count();
+            if reclaimer.epoch.is_current(local.epoch.expected()) {
+                return (call, local.epoch.expected());
+            }
+            // Outside the call, so that other threads need not look at this one's hazard pointers.
+            call.leave();
+            reclaimer.acknowledge(local);
         }
-        Self { visit, writer }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn enter_slow(reclaimer: &Reclaimer, local: &Local) -> u64 {
-        while !reclaimer.epoch.is_current(local.epoch.expected()) {
-            // Outside the call, so that other threads need not look at this one's hazard pointers.
-            let calls = local.calls.load(Relaxed);
-            local.calls.store(calls - 1, Release);
-            reclaimer.acknowledge(local);
-            local.calls.store(calls, Relaxed);
+    /// [`Self::enter`], if that takes no call.
+    #[inline(always)]
+    pub(crate) fn try_enter(reclaimer: &'m Reclaimer) -> Option<(Self, u64)> {
+        let writer = reclaimer.direct_local()?.writer.get()?;
+        let (call, epoch) = (Self { reclaimer, writer }, writer.expected_epoch.get());
+        call.count();
+        if !reclaimer.epoch.is_surely_current(epoch) {
+            crate::hint::cold_path();
+            call.leave();
+            return None;
         }
-        local.epoch.expected()
+        Some((call, epoch))
+    }
+
+    /// `Relaxed`: the check of the epoch that follows orders the store.
+    #[inline(always)]
+    fn count(self) {
+        let calls = &self.writer.calls;
+        calls.store(calls.load(Relaxed) + 1, Relaxed);
     }
 
     /// Ends the call, but not its visit.
     #[inline(always)]
-    pub(crate) fn leave(&self) {
-        let calls = &self.visit.local.calls;
+    pub(crate) fn leave(self) {
+        let calls = &self.writer.calls;
         calls.store(calls.load(Relaxed) - 1, Release);
     }
 
     #[inline(always)]
-    pub(super) fn magazines(&self) -> &Magazines {
+    pub(super) fn magazines(self) -> &'m Magazines {
         // SAFETY: other threads take a thread's magazines only while it is in no call.
         let magazines = unsafe { self.writer.magazines.load(Relaxed).as_ref() };
-        magazines.unwrap_or_else(|| Self::new_magazines(self.visit.reclaimer, self.writer))
+        magazines.unwrap_or_else(|| Self::new_magazines(self.reclaimer, self.writer))
     }
 
     #[cold]
@@ -98,41 +110,60 @@ impl<'m> Call<'m> {
 
     /// Memory for a node with this many extra words.
     #[inline(always)]
-    pub(crate) fn allocate(&self, words: usize) -> NonNull<Header> {
+    pub(crate) fn allocate(self, words: usize) -> NonNull<Header> {
         #[cfg(rainbarrel_check)]
         self.writer.live_nodes.add(1);
-        self.magazines()
-            .take(&self.visit.reclaimer.depot, words)
-            .cast()
+        self.magazines().take(&self.reclaimer.depot, words).cast()
     }
 
     /// # Safety
     /// The node is this map's, holds nothing that needs a drop, and is out of all threads' reach.
     #[inline(always)]
-    pub(crate) unsafe fn deallocate(&self, node: NonNull<Header>) {
+    pub(crate) unsafe fn deallocate(self, node: NonNull<Header>) {
         #[cfg(rainbarrel_check)]
         self.writer.live_nodes.add(u64::MAX);
-        let depot = &self.visit.reclaimer.depot;
+        let depot = &self.reclaimer.depot;
         // SAFETY: the caller's promise.
         unsafe { self.magazines().give(depot, node.cast(), Header::end(node)) };
     }
 
     /// # Safety
-    /// The node is this map's, unlinked, and retired only here.
+    /// As for [`Self::deallocate`], and each node has this many extra words.
     #[inline(always)]
-    pub(crate) unsafe fn retire(&self, node: NonNull<Header>) {
-        // SAFETY: nobody can free the node before it is in the limbo.
-        self.push(unsafe { Retired::new(node) });
+    pub(super) unsafe fn deallocate_all(self, nodes: &[NonNull<Header>], words: usize) {
+        if CHECKING {
+            // SAFETY: the caller's promise.
+            return (nodes.iter()).for_each(|&node| unsafe { self.deallocate(node) });
+        }
+        let (magazines, nodes) = (self.magazines(), nodes.iter().map(|node| node.cast()));
+        // SAFETY: the caller's promise.
+        unsafe { magazines.give_all_if(&self.reclaimer.depot, nodes, words, || true) };
     }
 
-    /// [`Self::retire`] for a node whose contents may weigh anything. They are dropped as the call ends.
+    /// # Safety
+    /// The node is this map's, unlinked, and retired only here.
+    #[inline(always)]
+    pub(crate) unsafe fn retire(self, node: NonNull<Header>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.retire_with_flags(node, Header::of(node).flags) };
+    }
+
+    /// # Safety
+    /// As for [`Self::retire`], and these are the node's `flags`.
+    #[inline(always)]
+    pub(crate) unsafe fn retire_with_flags(self, node: NonNull<Header>, flags: u8) {
+        // SAFETY: nobody can free the node before it is in the limbo.
+        self.push(unsafe { Retired::new(node, flags) });
+    }
+
+    /// [`Self::retire`] for a node that never got a value. Its key may weigh anything, so it is
+    /// dropped as the call ends.
     ///
     /// # Safety
     /// The same.
-    pub(crate) unsafe fn retire_unweighed(&self, node: NonNull<Header>) {
-        // SAFETY: the caller's promise.
-        unsafe { self.retire(node) };
-        if self.visit.reclaimer.node_type.needs_drop {
+    pub(crate) unsafe fn retire_pending(self, node: NonNull<Header>) {
+        self.push(Retired::pending(node));
+        if self.reclaimer.node_type.needs_drop {
             self.writer.schedule.is_urgent.set(true);
             self.writer.request_pass();
         }
@@ -142,16 +173,15 @@ impl<'m> Call<'m> {
     ///
     /// # Safety
     /// The same.
-    pub(crate) unsafe fn retire_emptied(&self, node: NonNull<Header>) {
-        // SAFETY: as in `retire`.
+    pub(crate) unsafe fn retire_emptied(self, node: NonNull<Header>) {
         self.push(Retired {
             weight: 1,
-            ..unsafe { Retired::new(node) }.emptied()
+            ..Retired::pending(node).emptied()
         });
     }
 
     #[inline(always)]
-    fn push(&self, retired: Retired) {
+    fn push(self, retired: Retired) {
         let Writer {
             limbo, schedule, ..
         } = self.writer;
@@ -190,8 +220,8 @@ impl<'m> Call<'m> {
     ///
     /// # Safety
     /// It came from a `Box`, is passed here once, and no call that begins from now on can reach it.
-    pub(crate) unsafe fn defer(&self, object: *mut (dyn Send + 'static)) {
-        let reclaimer = self.visit.reclaimer;
+    pub(crate) unsafe fn defer(self, object: *mut (dyn Send + 'static)) {
+        let reclaimer = self.reclaimer;
         // Orders the store that put the object out of reach before the choice of its epoch.
         crate::sync::fence(crate::sync::SeqCst);
         // SAFETY: the caller's promise.

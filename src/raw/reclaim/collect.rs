@@ -4,7 +4,8 @@
 //! acknowledged. If its credit does not cover the rest, it puts the lagging threads to sleep.
 
 use super::call::Call;
-use super::free::{DROPPED_TOGETHER, Holders, due_handoffs, free, free_handed_off, free_limbo};
+use super::free::{DROPPED_TOGETHER, Holders, due_handoffs};
+use super::free::{free, free_handed_off, free_limbo, free_some};
 use super::local::{Batch, Local, Writer};
 use super::reclaimer::Reclaimer;
 use crate::sync::{CHECKING, Relaxed};
@@ -12,7 +13,7 @@ use std::ptr;
 
 /// A thread gives its magazines back to a sparse depot after this many retirements.
 const TIDY_PERIOD: u64 = if CHECKING { 4 } else { 1 << 10 };
-/// It takes over from sleeping threads after this many.
+/// It takes over from threads that sleep, or no longer write, after this many.
 const TAKEOVER_PERIOD: u64 = TIDY_PERIOD * 8;
 
 /// What the other threads hold back, and the caller's outer calls and views.
@@ -25,9 +26,9 @@ struct Horizon<'m> {
 }
 
 /// `newest` is the latest tag that the caller asks about.
-fn horizon<'m>(call: &Call<'m>, newest: u64) -> Horizon<'m> {
-    let (reclaimer, me) = (call.visit.reclaimer, call.visit.local);
-    let is_nested = me.calls.load(Relaxed) > 1 || me.hazards.any_in_use();
+fn horizon<'m>(call: Call<'m>, newest: u64) -> Horizon<'m> {
+    let (reclaimer, me) = (call.reclaimer, call.writer.local());
+    let is_nested = call.writer.calls.load(Relaxed) > 1 || me.hazards.any_in_use();
     let mut horizon = Horizon {
         epoch: u64::MAX,
         oldest_call: if is_nested {
@@ -64,6 +65,8 @@ fn horizon<'m>(call: &Call<'m>, newest: u64) -> Horizon<'m> {
 enum Takeover {
     Nobody,
     Sleepers,
+    /// And those that have retired nothing for a whole period.
+    Stalled,
     Everybody,
 }
 
@@ -72,7 +75,7 @@ enum Takeover {
 /// # Safety
 /// The call has no reference to a node or to one of the map's arrays.
 #[inline]
-pub(crate) unsafe fn collect(call: &Call<'_>) -> bool {
+pub(crate) unsafe fn collect(call: Call<'_>) -> bool {
     let Writer {
         limbo, schedule, ..
     } = call.writer;
@@ -82,7 +85,7 @@ pub(crate) unsafe fn collect(call: &Call<'_>) -> bool {
     let unreachable = schedule.unreachable_position.get();
     if limbo.head() < unreachable {
         // SAFETY: a pass found that no thread names these.
-        unsafe { free_limbo(call, limbo, unreachable, &Holders::default(), true) };
+        unsafe { free_some(call, limbo, unreachable) };
     }
     let is_due = || {
         limbo.tail() >= schedule.batch_position.get()
@@ -99,7 +102,7 @@ pub(crate) unsafe fn collect(call: &Call<'_>) -> bool {
 
 /// Sets the position at which a retirement next asks for [`collect`].
 #[inline]
-fn plan_drops(call: &Call<'_>) {
+fn plan_drops(call: Call<'_>) {
     let Writer {
         limbo, schedule, ..
     } = call.writer;
@@ -116,13 +119,13 @@ fn plan_drops(call: &Call<'_>) {
 /// # Safety
 /// As for [`collect`].
 #[inline(never)]
-unsafe fn pass(call: &Call<'_>) -> bool {
+unsafe fn pass(call: Call<'_>) -> bool {
     let (
         reclaimer,
         Writer {
             limbo, schedule, ..
         },
-    ) = (call.visit.reclaimer, call.writer);
+    ) = (call.reclaimer, call.writer);
     let (allowance, share) = (&reclaimer.allowance, reclaimer.allowance.share());
     let mut credit = limbo.adjust_credit(allowance, share).min(share);
     let most_nodes = allowance.nodes_for(credit).min(limbo.capacity());
@@ -133,16 +136,9 @@ unsafe fn pass(call: &Call<'_>) -> bool {
             || call.writer.overflow_len.get() > 0
     };
     let free_unreachable = || {
+        let end = schedule.unreachable_position.get();
         // SAFETY: as in `collect`.
-        unsafe {
-            free_limbo(
-                call,
-                limbo,
-                schedule.unreachable_position.get(),
-                &Holders::default(),
-                false,
-            )
-        }
+        unsafe { free_limbo(call, limbo, end, &Holders::default()) }
     };
 
     let retired_before = limbo.retired_weight.get();
@@ -155,7 +151,9 @@ unsafe fn pass(call: &Call<'_>) -> bool {
     let is_period_over = |period: u64| limbo.tail() / period != tidied / period;
     let takeover = if allowance.is_overdrawn() {
         Takeover::Everybody
-    } else if credit < share / 2 || is_period_over(TAKEOVER_PERIOD) {
+    } else if is_period_over(TAKEOVER_PERIOD) {
+        Takeover::Stalled
+    } else if credit < share / 2 {
         Takeover::Sleepers
     } else {
         Takeover::Nobody
@@ -200,13 +198,13 @@ unsafe fn pass(call: &Call<'_>) -> bool {
 }
 
 /// Tags what has been retired since the last batch, and notes which batches are out of reach.
-fn close_batch(call: &Call<'_>) {
+fn close_batch(call: Call<'_>) {
     let (
         epoch,
         Writer {
             limbo, schedule, ..
         },
-    ) = (&call.visit.reclaimer.epoch, call.writer);
+    ) = (&call.reclaimer.epoch, call.writer);
     let mut batches = schedule.batches.borrow_mut();
     let head = limbo.head();
     batches.retain(|batch| batch.end > head);
@@ -236,7 +234,7 @@ fn close_batch(call: &Call<'_>) {
         schedule.unreachable_position.set(end);
     } else {
         // SAFETY: the horizon has passed these nodes.
-        unsafe { free_limbo(call, limbo, end, &horizon.holders, false) };
+        unsafe { free_limbo(call, limbo, end, &horizon.holders) };
     }
 }
 
@@ -244,21 +242,25 @@ fn close_batch(call: &Call<'_>) {
 /// It does nothing if there are no others to take over from and it is not `needed` anyway.
 /// Returns false if the system has forbidden the barrier.
 #[cold]
-fn force(call: &Call<'_>, takeover: Takeover, needed: bool) -> bool {
+fn force(call: Call<'_>, takeover: Takeover, needed: bool) -> bool {
     let (
         reclaimer,
         me,
         Writer {
             limbo, schedule, ..
         },
-    ) = (call.visit.reclaimer, call.visit.local, call.writer);
+    ) = (call.reclaimer, call.writer.local(), call.writer);
     let candidates = (takeover != Takeover::Nobody).then(|| reclaimer.threads.all());
     let others: Vec<_> = (candidates.into_iter().flatten())
         .filter(|&other| !ptr::eq(other, me))
-        .filter(|other| takeover == Takeover::Everybody || other.epoch.state().is_asleep())
-        .filter_map(|other| Some(&other.writer.get()?.limbo))
-        .filter(|limbo| limbo.credit() > 0 || limbo.len() > 0)
-        .map(|limbo| (limbo, limbo.revoke_credit(), limbo.published()))
+        .filter_map(|other| Some((other, &other.writer.get()?.limbo)))
+        .filter(|(_, limbo)| limbo.credit() > 0 || limbo.len() > 0)
+        .filter(|(other, limbo)| {
+            takeover == Takeover::Everybody
+                || other.epoch.state().is_asleep()
+                || (takeover == Takeover::Stalled && limbo.has_stalled())
+        })
+        .map(|(_, limbo)| (limbo, limbo.revoke_credit(), limbo.published()))
         .collect();
     let mut succeeded = true;
     if needed || !others.is_empty() {
@@ -274,7 +276,7 @@ fn force(call: &Call<'_>, takeover: Takeover, needed: bool) -> bool {
             for retired in schedule.overflow.take() {
                 // SAFETY: all threads have acknowledged a later epoch, or were put to sleep in it.
                 unsafe { free(call, retired, &holders) };
-                limbo.freed_by_owner.add(retired.weight.into());
+                limbo.count_freed(retired.weight.into(), true);
                 call.writer.overflow_len.add(u64::MAX);
             }
             for (limbo, end) in others
@@ -283,7 +285,7 @@ fn force(call: &Call<'_>, takeover: Takeover, needed: bool) -> bool {
                 .chain([(limbo, end)])
             {
                 // SAFETY: as above.
-                unsafe { free_limbo(call, limbo, end, &holders, false) };
+                unsafe { free_limbo(call, limbo, end, &holders) };
             }
         }
     }
@@ -318,8 +320,8 @@ fn take_magazines(reclaimer: &Reclaimer, other: &Local) {
 
 /// # Safety
 /// As for [`collect`].
-unsafe fn free_deferred(call: &Call<'_>) {
-    let reclaimer = call.visit.reclaimer;
+unsafe fn free_deferred(call: Call<'_>) {
+    let reclaimer = call.reclaimer;
     if reclaimer.deferred.len() > 0 {
         let oldest_call = |newest| {
             reclaimer.epoch.begin(newest);
@@ -331,7 +333,7 @@ unsafe fn free_deferred(call: &Call<'_>) {
 }
 
 /// Frees the nodes that were left with the threads of `locals`, or hands them on.
-fn free_handoffs<'m>(call: &Call<'m>, locals: impl Iterator<Item = &'m Local>) {
+fn free_handoffs<'m>(call: Call<'m>, locals: impl Iterator<Item = &'m Local>) {
     let nodes: Vec<_> = locals
         .flat_map(due_handoffs)
         .flat_map(|handoffs| handoffs.take_all())
@@ -347,7 +349,7 @@ fn free_handoffs<'m>(call: &Call<'m>, locals: impl Iterator<Item = &'m Local>) {
 ///
 /// # Safety
 /// As for [`collect`].
-pub(crate) unsafe fn collect_all(call: &Call<'_>) {
+pub(crate) unsafe fn collect_all(call: Call<'_>) {
     /// Destructors that remove further entries are followed this far.
     const ROUNDS: usize = 8;
     let (
@@ -355,7 +357,7 @@ pub(crate) unsafe fn collect_all(call: &Call<'_>) {
         Writer {
             limbo, schedule, ..
         },
-    ) = (call.visit.reclaimer, call.writer);
+    ) = (call.reclaimer, call.writer);
     if schedule.is_freeing.replace(true) {
         return;
     }
@@ -386,7 +388,7 @@ pub(crate) unsafe fn collect_all(call: &Call<'_>) {
 /// was left with it, or what it has retired on a credit that was revoked.
 #[cold]
 #[inline(never)]
-pub(super) fn catch_up(reclaimer: &Reclaimer, local: &Local, mut epoch: u64) {
+pub(crate) fn catch_up(reclaimer: &Reclaimer, local: &Local, mut epoch: u64) {
     while !reclaimer.epoch.is_current(epoch) {
         reclaimer.acknowledge(local);
         let writer = local.writer.get();
@@ -396,19 +398,19 @@ pub(super) fn catch_up(reclaimer: &Reclaimer, local: &Local, mut epoch: u64) {
         if is_freeing || (!is_over && due_handoffs(local).next().is_none()) {
             return;
         }
-        let call = Call::enter(reclaimer, local);
+        let (call, entered) = Call::enter(reclaimer, local);
         let retired = call.writer.limbo.retired_weight.get();
         call.writer.schedule.is_freeing.set(true);
-        free_handoffs(&call, [local].into_iter());
+        free_handoffs(call, [local].into_iter());
         call.writer.schedule.is_freeing.set(false);
         // SAFETY: the call is new, and has no references.
-        unsafe { collect(&call) };
+        unsafe { collect(call) };
         call.leave();
         // Only the calls that destructors have made can leave more to do.
         if call.writer.limbo.retired_weight.get() == retired {
             reclaimer.acknowledge(local);
             return;
         }
-        epoch = call.visit.epoch;
+        epoch = entered;
     }
 }

@@ -7,11 +7,14 @@ use super::lent::Lent;
 use super::limbo::Limbo;
 use super::local::Local;
 use super::retired::Retired;
+use crate::raw::table::node::Header;
 use crate::sync::{CHECKING, Relaxed, SeqCst, fence};
+use std::cell::Cell;
+use std::ptr::NonNull;
 
 /// Nodes with destructors are claimed this many at a time. What they free then fits the
 /// allocator's cache for the thread, and serves the caller's next keys and values.
-pub(super) const DROPPED_TOGETHER: usize = if CHECKING { 1 } else { 4 };
+pub(super) const DROPPED_TOGETHER: usize = if CHECKING { 1 } else { 7 };
 const FREED_TOGETHER: usize = if CHECKING { 1 } else { 128 };
 
 /// What names a node.
@@ -40,7 +43,7 @@ impl<'m> Holders<'m> {
             let (word, bit) = Self::filter_bit(address);
             self.filter[word] |= bit;
         };
-        local.hazards.for_each(|address, _| note(address));
+        local.for_each_hazard(|address, _| note(address));
         let lists_all = (local.views()).all(|lent| {
             lent.few_addresses()
                 .map(|all| all.for_each(&mut note))
@@ -57,13 +60,15 @@ impl<'m> Holders<'m> {
         self.locals.is_empty()
     }
 
+    #[inline]
+    fn may_name(&self, retired: Retired) -> bool {
+        let (word, bit) = Self::filter_bit(retired.node().addr().get());
+        self.filter[word] & bit != 0
+    }
+
     /// One that needs the whole node if there is any, and else one that needs its header.
     fn find(&self, retired: Retired) -> Option<Holder<'m>> {
         let address = retired.node().addr().get();
-        let (word, bit) = Self::filter_bit(address);
-        if self.filter[word] & bit == 0 {
-            return None;
-        }
         let mut of_header = None;
         for &local in &self.locals {
             match reach_of(local, address) {
@@ -81,7 +86,7 @@ impl<'m> Holders<'m> {
 
 fn reach_of(local: &Local, address: usize) -> Option<Reach> {
     let mut found = None;
-    local.hazards.for_each(|named, reach| {
+    local.for_each_hazard(|named, reach| {
         if named == address && found != Some(Reach::Whole) {
             found = Some(reach);
         }
@@ -89,98 +94,113 @@ fn reach_of(local: &Local, address: usize) -> Option<Reach> {
     found
 }
 
-/// Frees the nodes of `limbo` before `end`, or at most one claim of them if `once`.
+/// Frees the nodes of `limbo` before `end`.
 ///
 /// # Safety
 /// The limbo is of the call's map, and only `holders` can still name those nodes.
-#[inline(always)]
-pub(super) unsafe fn free_limbo(
-    call: &Call<'_>,
-    limbo: &Limbo,
-    end: u64,
-    holders: &Holders<'_>,
-    once: bool,
-) {
-    let count_as_freed = |nodes: &[Retired]| {
-        let weight = nodes.iter().map(|node| u64::from(node.weight)).sum();
-        match std::ptr::eq(limbo, &call.writer.limbo) {
-            true => _ = limbo.freed_by_owner.add(weight),
-            false => _ = limbo.freed_by_others.fetch_add(weight, Relaxed),
+#[inline(never)]
+pub(super) unsafe fn free_limbo(call: Call<'_>, limbo: &Limbo, end: u64, holders: &Holders<'_>) {
+    while limbo.head() < end {
+        // SAFETY: the caller's promise.
+        if !(holders.is_empty() && unsafe { free_alike(call, limbo, end) }) {
+            // SAFETY: the caller's promise.
+            unsafe { free_each(call, limbo, end, holders) };
         }
-    };
-    let node_type = &call.visit.reclaimer.node_type;
-    if node_type.needs_drop || !holders.is_empty() {
-        let mut buffer = [Retired::NONE; DROPPED_TOGETHER];
-        while let nodes @ [_, ..] = limbo.claim(end, &mut buffer) {
-            if holders.is_empty() {
-                // SAFETY: the nodes are ours.
-                nodes
-                    .iter()
-                    .for_each(|node| unsafe { (node_type.prefetch_contents)(node.node()) });
-                // SAFETY: the caller's promise.
-                nodes
-                    .iter()
-                    .for_each(|&node| unsafe { destroy(call, node) });
-            } else {
-                // SAFETY: the caller's promise.
-                nodes
-                    .iter()
-                    .for_each(|&node| unsafe { free(call, node, holders) });
-            }
-            count_as_freed(nodes);
-            if once {
-                return;
-            }
-        }
-        return;
-    }
-    let mut buffer = [Retired::NONE; FREED_TOGETHER];
-    while let nodes @ [_, ..] = limbo.claim(end, &mut buffer) {
-        // SAFETY: the caller's promise; the keys and values are plain data.
-        unsafe { destroy_plain(call, nodes) };
-        count_as_freed(nodes);
     }
 }
 
-/// Plain data of one size, the usual case, goes to the magazines in one copy.
+/// Frees one claim of the nodes before `end`.
 ///
 /// # Safety
-/// As for [`destroy`], and neither keys nor values need a drop.
-unsafe fn destroy_plain(call: &Call<'_>, nodes: &[Retired]) {
-    let first = nodes[0];
-    let differences = (nodes.iter()).fold(0, |bits, node| {
-        bits | (node.tagged.addr() ^ first.tagged.addr())
-    });
-    match first
-        .plain_words()
-        .filter(|_| differences % 8 == 0 && !CHECKING)
-    {
-        Some(words) => {
-            let memory = nodes.iter().map(|node| node.node().cast());
-            // SAFETY: the caller's promise; equal low bits mean equal numbers of words.
-            unsafe {
-                call.magazines()
-                    .give_all(&call.visit.reclaimer.depot, memory, words)
-            }
-        }
+/// The limbo is of the call's map, and no thread can name those nodes.
+#[inline(always)]
+pub(super) unsafe fn free_some(call: Call<'_>, limbo: &Limbo, end: u64) {
+    // SAFETY: the caller's promise.
+    if !unsafe { free_alike(call, limbo, end) } {
         // SAFETY: the caller's promise.
-        None => nodes
-            .iter()
-            .for_each(|&node| unsafe { destroy(call, node) }),
+        unsafe { free_each(call, limbo, end, &Holders::default()) };
     }
+}
+
+/// Frees one claim of nodes, of any kinds.
+///
+/// # Safety
+/// As for [`free_limbo`].
+#[inline(never)]
+unsafe fn free_each(call: Call<'_>, limbo: &Limbo, end: u64, holders: &Holders<'_>) {
+    let (mut buffer, mut weight) = ([Retired::NONE; DROPPED_TOGETHER], 0);
+    for &retired in limbo.claim(end, &mut buffer) {
+        match holders.may_name(retired) {
+            // SAFETY: the caller's promise.
+            true => unsafe { free(call, retired, holders) },
+            // SAFETY: the caller's promise, and none of the holders names it.
+            false => unsafe { destroy(call, retired) },
+        }
+        weight += u64::from(retired.weight);
+    }
+    limbo.count_freed(weight, std::ptr::eq(limbo, &call.writer.limbo));
+}
+
+/// The usual case: frees one claim of nodes that have one size, and own only their keys and values.
+/// Plain data is not even read. Returns false if it has freed none.
+///
+/// # Safety
+/// As for [`free_some`].
+#[inline(always)]
+unsafe fn free_alike(call: Call<'_>, limbo: &Limbo, end: u64) -> bool {
+    let (head, node_type) = (limbo.head(), &call.reclaimer.node_type);
+    let most = match node_type.needs_drop {
+        true => DROPPED_TOGETHER,
+        false => FREED_TOGETHER,
+    };
+    let most = most.min(end.saturating_sub(head) as usize);
+    let Some(words) = limbo.peek(head, most).next().and_then(Retired::plain_words) else {
+        return false;
+    };
+    let (weight, tags) = (Cell::new(0), Cell::new(0));
+    let nodes = limbo.peek(head, most).map(|retired| {
+        let node = retired.tagged.wrapping_byte_sub(words);
+        weight.set(weight.get() + u64::from(retired.weight));
+        tags.set(tags.get() | node.addr());
+        // SAFETY: the address is within a few bytes of a node's.
+        unsafe { NonNull::new_unchecked(node) }
+    });
+    let count = nodes.len();
+    // Only where the tag was `words` is the address now aligned.
+    let claim = || tags.get() % align_of::<Header>() == 0 && limbo.try_claim(head, count);
+    let depot = &call.reclaimer.depot;
+    if node_type.needs_drop || CHECKING {
+        let mut buffer = [NonNull::dangling(); DROPPED_TOGETHER];
+        (buffer.iter_mut().zip(nodes)).for_each(|(place, node)| *place = node);
+        let nodes = &buffer[..count];
+        if !claim() {
+            return false;
+        }
+        // SAFETY: the caller's promise, the tags, and the claim.
+        unsafe { (node_type.drop_all)(nodes) };
+        // SAFETY: they hold nothing now.
+        unsafe { call.deallocate_all(nodes, words) };
+    } else {
+        let (magazines, nodes) = (call.magazines(), nodes.map(NonNull::cast));
+        // SAFETY: the caller's promise, the tags, and the claim.
+        if !unsafe { magazines.give_all_if(depot, nodes, words, claim) } {
+            return false;
+        }
+    }
+    limbo.count_freed(weight.get(), std::ptr::eq(limbo, &call.writer.limbo));
+    true
 }
 
 /// # Safety
 /// The node is of the call's map, and no thread uses its key or value.
 #[inline(always)]
-unsafe fn drop_contents(call: &Call<'_>, retired: Retired) {
+unsafe fn drop_contents(call: Call<'_>, retired: Retired) {
     if retired.is_emptied() {
         return;
     }
+    let drop_contents = call.reclaimer.node_type.drop_contents;
     // SAFETY: the caller's promise.
-    if let Some(value_node) =
-        unsafe { (call.visit.reclaimer.node_type.drop_contents)(retired.node()) }
-    {
+    if let Some(value_node) = unsafe { drop_contents(retired.node()) } {
         // SAFETY: the last node that shared its value has given it to us. It was unlinked before.
         unsafe { call.retire(value_node) };
     }
@@ -189,7 +209,7 @@ unsafe fn drop_contents(call: &Call<'_>, retired: Retired) {
 /// # Safety
 /// The node is of the call's map, and no thread can reach it.
 #[inline(always)]
-unsafe fn destroy(call: &Call<'_>, retired: Retired) {
+unsafe fn destroy(call: Call<'_>, retired: Retired) {
     // SAFETY: the caller's promise.
     unsafe { drop_contents(call, retired) };
     // SAFETY: it holds nothing now.
@@ -201,7 +221,7 @@ unsafe fn destroy(call: &Call<'_>, retired: Retired) {
 /// # Safety
 /// The node is of the call's map, and only `holders` can still name it.
 #[inline(never)]
-pub(super) unsafe fn free(call: &Call<'_>, mut retired: Retired, holders: &Holders<'_>) {
+pub(super) unsafe fn free(call: Call<'_>, mut retired: Retired, holders: &Holders<'_>) {
     let address = retired.node().addr().get();
     while let Some(holder) = holders.find(retired) {
         if let Holder::Call(_, Reach::Header) = holder {
@@ -235,7 +255,7 @@ pub(super) unsafe fn free(call: &Call<'_>, mut retired: Retired, holders: &Holde
 /// # Safety
 /// They are of the call's map, and `holders` was gathered after they were taken.
 pub(super) unsafe fn free_handed_off(
-    call: &Call<'_>,
+    call: Call<'_>,
     handed_off: Vec<Retired>,
     holders: &Holders<'_>,
 ) {
@@ -246,8 +266,8 @@ pub(super) unsafe fn free_handed_off(
     }
 }
 
-fn count_handoff(call: &Call<'_>, retired: Retired, sign: i64) {
-    let [nodes, weight] = &call.visit.reclaimer.handed_off;
+fn count_handoff(call: Call<'_>, retired: Retired, sign: i64) {
+    let [nodes, weight] = &call.reclaimer.handed_off;
     nodes.fetch_add(sign as u64, Relaxed);
     weight.fetch_add((sign * i64::from(retired.weight)) as u64, Relaxed);
 }

@@ -42,7 +42,16 @@ impl Hazards {
     /// The first of the chain that no search has.
     #[inline(always)]
     pub(crate) fn acquire(&self) -> &Self {
-        let mut hazards = self;
+        match self.try_acquire() {
+            true => self,
+            false => self.acquire_later(),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn acquire_later(&self) -> &Self {
+        let mut hazards = self.next.get_or_init(Self::default);
         while !hazards.try_acquire() {
             hazards = hazards.next.get_or_init(Self::default);
         }
@@ -61,10 +70,10 @@ impl Hazards {
         self.current.store(tagged, Release);
     }
 
-    /// Likewise for the header of the node before it.
+    /// Keeps the header of the current node protected while the search goes on to the next.
     #[inline(always)]
-    pub(crate) fn set_previous(&self, node: *mut Header) {
-        self.previous.store(node, Release);
+    pub(crate) fn set_previous(&self, node: NonNull<Header>) {
+        self.previous.store(node.as_ptr(), Release);
     }
 
     /// Protects the header of a node that this thread has yet to link, which needs no check.

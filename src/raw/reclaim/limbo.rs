@@ -17,8 +17,10 @@ pub(crate) struct Limbo {
     head: AtomicU64,
     pub(super) retired_weight: LocalCounter,
     /// A node counts as freed only when its destructors have returned.
-    pub(super) freed_by_owner: LocalCounter,
-    pub(super) freed_by_others: Gauge,
+    freed_by_owner: LocalCounter,
+    freed_by_others: Gauge,
+    /// The tail when another thread last asked [`Self::has_stalled`].
+    earlier_tail: Gauge,
     /// The thread's part of the allowance. `SeqCst` orders taking it away with the epoch.
     credit: AtomicU64,
 }
@@ -34,6 +36,7 @@ impl Limbo {
             retired_weight: LocalCounter::default(),
             freed_by_owner: LocalCounter::default(),
             freed_by_others: Gauge::default(),
+            earlier_tail: Gauge::default(),
             credit: AtomicU64::new(0),
         }
     }
@@ -63,6 +66,12 @@ impl Limbo {
     pub(super) fn len(&self) -> u64 {
         let head = self.head();
         self.published().saturating_sub(head)
+    }
+
+    /// Whether the owner has retired nothing since this was last asked. `Relaxed`: it is a hint.
+    pub(super) fn has_stalled(&self) -> bool {
+        let tail = self.published();
+        self.earlier_tail.swap(tail, Relaxed) == tail
     }
 
     /// The weight that this thread has retired and nobody has finished freeing.
@@ -104,12 +113,40 @@ impl Limbo {
                 let (node, weight) = self.slot(position);
                 (retired.tagged, retired.weight) = (node.load(Relaxed), weight.load(Relaxed));
             }
-            match (self.head).compare_exchange(head, head + count as u64, AcqRel, Acquire) {
-                Ok(_) => return &buffer[..count],
-                Err(changed) => head = changed,
+            if self.try_claim(head, count) {
+                return &buffer[..count];
             }
+            head = self.head();
         }
         &[]
+    }
+
+    /// Up to `most` nodes from position `head` on. They are the caller's only if it then claims them.
+    #[inline(always)]
+    pub(super) fn peek(&self, head: u64, most: usize) -> impl ExactSizeIterator<Item = Retired> {
+        let first = head as usize & (self.nodes.len() - 1);
+        let range = first..self.nodes.len().min(first + most);
+        let slots = self.nodes[range.clone()].iter().zip(&self.weights[range]);
+        slots.map(|(node, weight)| Retired {
+            tagged: node.load(Relaxed),
+            weight: weight.load(Relaxed),
+        })
+    }
+
+    /// Claims `count` nodes, unless another thread has claimed the one at `head`.
+    #[inline(always)]
+    pub(super) fn try_claim(&self, head: u64, count: usize) -> bool {
+        let claimed = (self.head).compare_exchange(head, head + count as u64, AcqRel, Acquire);
+        claimed.is_ok()
+    }
+
+    /// Notes that a thread has finished freeing nodes of this weight.
+    #[inline(always)]
+    pub(super) fn count_freed(&self, weight: u64, is_owner: bool) {
+        match is_owner {
+            true => _ = self.freed_by_owner.add(weight),
+            false => _ = self.freed_by_others.fetch_add(weight, Relaxed),
+        }
     }
 
     pub(super) fn credit(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 use super::epoch::LocalEpoch;
 use super::handoff::Handoffs;
-use super::hazard::Hazards;
+use super::hazard::{Hazards, Reach};
 use super::lent::Lent;
 use super::limbo::Limbo;
 use super::retired::Retired;
@@ -18,10 +18,9 @@ use std::ptr::NonNull;
 /// All that a thread needs to read. Aligned so that no two records share a cache line.
 #[repr(C, align(128))]
 pub(crate) struct Local {
+    /// For reads.
     pub(crate) hazards: Hazards,
     pub(crate) epoch: LocalEpoch,
-    /// How many writes it is inside. Lowered with `Release`, for the `Acquire` in `is_in_call`.
-    pub(super) calls: AtomicUsize,
     pub(crate) hits: LocalCounter,
     pub(crate) misses: LocalCounter,
     pub(super) handoffs: Handoffs,
@@ -35,7 +34,6 @@ impl Local {
         Self {
             hazards: Hazards::default(),
             epoch: LocalEpoch::new(),
-            calls: AtomicUsize::new(0),
             hits: LocalCounter::default(),
             misses: LocalCounter::default(),
             handoffs: Handoffs::default(),
@@ -52,7 +50,21 @@ impl Local {
 
     /// A read marks itself only by its hazard pointers.
     pub(crate) fn is_in_call(&self) -> bool {
-        self.calls.load(Acquire) != 0 || self.hazards.any_in_use()
+        let is_writing = |writer: &Writer| writer.calls.load(Acquire) != 0;
+        self.writer.get().is_some_and(is_writing) || self.hazards.any_in_use()
+    }
+
+    /// Shows `visit` each address that the thread's hazard pointers name.
+    pub(super) fn for_each_hazard(&self, mut visit: impl FnMut(usize, Reach)) {
+        self.hazards.for_each(&mut visit);
+        for hazards in self
+            .writer
+            .get()
+            .into_iter()
+            .flat_map(|writer| &writer.hazards)
+        {
+            hazards.for_each(&mut visit);
+        }
     }
 
     pub(super) fn views(&self) -> impl Iterator<Item = &Lent> {
@@ -119,10 +131,20 @@ pub(super) struct Schedule {
     pub(super) is_freeing: Cell<bool>,
 }
 
-/// What a thread needs once it writes. Other threads touch only `limbo`, the counters, `magazines` and the
-/// shared part of `data`.
+/// What a thread needs once it writes. Other threads touch only the atomic fields, and the shared
+/// part of `data`.
 #[repr(align(128))]
 pub(crate) struct Writer {
+    /// The record that owns this.
+    local: *const Local,
+    /// The table that the thread is writing to. A table can move while no call runs.
+    pub(crate) table: Cell<*const ()>,
+    /// A copy of [`LocalEpoch::expected`], which saves each search a load.
+    pub(crate) expected_epoch: Cell<u64>,
+    /// How many writes it is inside. Lowered with `Release`, for the `Acquire` in `is_in_call`.
+    pub(super) calls: AtomicUsize,
+    /// A write usually has two searches under way: one for its key, and one for a victim.
+    pub(crate) hazards: [Hazards; 2],
     pub(super) limbo: Limbo,
     pub(super) schedule: Schedule,
     /// The length of the schedule's `overflow`, for the statistics.
@@ -142,8 +164,15 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(limbo_capacity: usize, data: ThreadData) -> Self {
+    /// # Safety
+    /// `local` is the calling thread's record, and will own this.
+    pub(super) unsafe fn new(local: &Local, limbo_capacity: usize, data: ThreadData) -> Self {
         Self {
+            local,
+            table: Cell::new(std::ptr::null()),
+            expected_epoch: Cell::new(local.epoch.expected()),
+            calls: AtomicUsize::new(0),
+            hazards: Default::default(),
             limbo: Limbo::new(limbo_capacity),
             schedule: Schedule::default(),
             overflow_len: LocalCounter::default(),
@@ -155,6 +184,12 @@ impl Writer {
             #[cfg(rainbarrel_check)]
             live_nodes: LocalCounter::default(),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn local(&self) -> &Local {
+        // SAFETY: the promise of `new`. Records are boxed, and never move.
+        unsafe { &*self.local }
     }
 
     /// For the owner: has it close a batch and look at the other threads when its call ends.

@@ -23,7 +23,7 @@ mod threads;
 
 pub(crate) use allowance::Allowance;
 pub(super) use call::{Call, Visit};
-pub(super) use collect::{collect, collect_all};
+pub(super) use collect::{catch_up, collect, collect_all};
 pub(super) use hazard::{Hazards, Reach};
 pub(super) use lent::Lent;
 pub(super) use local::{Local, ThreadData, Writer};

@@ -99,12 +99,13 @@ impl Reclaimer {
     }
 
     /// `local` is the calling thread's.
-    #[inline(always)]
     pub(super) fn writer<'l>(&self, local: &'l Local) -> &'l Writer {
+        // Two batches wait for other threads, one is being dropped and one is being filled.
+        let limbo_capacity = 4 * self.batch;
         local.writer.get_or_init(|| {
             self.allowance.add_writer();
-            // Two batches wait for other threads, one is being dropped and one is being filled.
-            Writer::new(4 * self.batch, (self.new_thread_data)())
+            // SAFETY: it goes into that record.
+            unsafe { Writer::new(local, limbo_capacity, (self.new_thread_data)()) }
         })
     }
 
@@ -112,6 +113,14 @@ impl Reclaimer {
     #[inline]
     pub(crate) fn acknowledge(&self, local: &Local) -> u64 {
         self.threads.acknowledge(&self.epoch, local)
+    }
+
+    /// [`Self::acknowledge`], for a thread that is in a call.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn renew(&self) -> u64 {
+        let (local, _id) = self.local();
+        self.acknowledge(local)
     }
 
     /// Makes every search that is running start again before its next step.

@@ -1,11 +1,12 @@
 //! A node that has left the table, as it waits to be freed.
 
-use crate::raw::table::node::Header;
+use crate::raw::table::node::{Header, plain_words};
 use std::ptr::NonNull;
 
 const TAG: usize = 7;
-/// The node shares a value or has an attachment. Lower tags count the extra words of any other.
-const OWNS_MORE: usize = 6;
+/// The node shares a value, has an attachment, or is pending. Lower tags count the extra words of
+/// any other.
+const IRREGULAR: usize = 6;
 /// The key and the value have been dropped.
 const EMPTIED: usize = 7;
 
@@ -25,14 +26,22 @@ impl Retired {
     };
 
     /// # Safety
-    /// The node is allocated.
+    /// The node is allocated, and has these `flags`.
     #[inline(always)]
-    pub(super) unsafe fn new(node: NonNull<Header>) -> Self {
-        // SAFETY: the caller's promise.
-        let (words, weight) = unsafe { (node.as_ref().plain_words(), Header::weight(node)) };
+    pub(super) unsafe fn new(node: NonNull<Header>, flags: u8) -> Self {
+        let tag = plain_words(flags).unwrap_or(IRREGULAR);
         Self {
-            tagged: node.as_ptr().wrapping_byte_add(words.unwrap_or(OWNS_MORE)),
-            weight: weight.max(1),
+            tagged: node.as_ptr().wrapping_byte_add(tag),
+            // SAFETY: the caller's promise.
+            weight: unsafe { Header::weight(node, flags) }.max(1),
+        }
+    }
+
+    /// For a node that never got a value, nor a weight.
+    pub(super) fn pending(node: NonNull<Header>) -> Self {
+        Self {
+            tagged: node.as_ptr().wrapping_byte_add(IRREGULAR),
+            weight: 1,
         }
     }
 
@@ -45,7 +54,7 @@ impl Retired {
     /// The number of its extra words, if it owns nothing but its key and its value.
     #[inline(always)]
     pub(super) fn plain_words(self) -> Option<usize> {
-        Some(self.tagged.addr() & TAG).filter(|&words| words < OWNS_MORE)
+        Some(self.tagged.addr() & TAG).filter(|&words| words < IRREGULAR)
     }
 
     #[inline(always)]

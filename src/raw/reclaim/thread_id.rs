@@ -20,6 +20,14 @@ impl ThreadId {
 /// thread's own hold on it: those kept in, or made by, the destructor of a thread-local.
 pub(crate) struct ThreadIdGuard(PhantomData<*mut ()>);
 
+impl ThreadIdGuard {
+    /// # Safety
+    /// It stands for one that the calling thread has forgotten.
+    pub(crate) unsafe fn resume() -> Self {
+        Self(PhantomData)
+    }
+}
+
 pub(crate) use registry::current;
 
 /// A non-zero number that no other running thread has, if this one has used a map and is not ending.

@@ -114,10 +114,11 @@ impl Threads {
         // Pairs with the fences in `for_each_active` and after a hand-off.
         fence(SeqCst);
         epoch.adopt(&local.epoch, new);
-        if let Some(writer) = local.writer.get()
-            && writer.limbo.credit() < writer.schedule.credit.get()
-        {
-            writer.request_pass();
+        if let Some(writer) = local.writer.get() {
+            writer.expected_epoch.set(local.epoch.expected());
+            if writer.limbo.credit() < writer.schedule.credit.get() {
+                writer.request_pass();
+            }
         }
         local.epoch.expected()
     }

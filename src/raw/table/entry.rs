@@ -7,27 +7,51 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 /// A node that is not freed during `'a`, though it may leave the table at any time.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Entry<'a>(pub(super) NonNull<Header>, PhantomData<&'a Header>);
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub(super) node: NonNull<Header>,
+    /// A copy, since the compiler cannot know that they never change.
+    pub(super) flags: u8,
+    lifetime: PhantomData<&'a Header>,
+}
+
+impl PartialEq for Entry<'_> {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.node == other.node
+    }
+}
 
 impl<'a> Entry<'a> {
     /// # Safety
     /// The node is not freed during `'a`.
     #[inline(always)]
     pub(super) unsafe fn new(node: NonNull<Header>) -> Self {
-        Self(node, PhantomData)
+        // SAFETY: the caller's promise.
+        unsafe { Self::with_flags(node, Header::of(node).flags) }
+    }
+
+    /// # Safety
+    /// As for [`Self::new`], and these are its `flags`.
+    #[inline(always)]
+    pub(super) unsafe fn with_flags(node: NonNull<Header>, flags: u8) -> Self {
+        Self {
+            node,
+            flags,
+            lifetime: PhantomData,
+        }
     }
 
     #[inline(always)]
     pub(super) fn header(self) -> &'a Header {
         // SAFETY: the promise of `new`.
-        unsafe { Header::of(self.0) }
+        unsafe { Header::of(self.node) }
     }
 
     #[inline(always)]
     pub(super) fn word(self, flag: u8) -> Option<&'a Word> {
         // SAFETY: the promise of `new`.
-        unsafe { Header::word(self.0, flag) }
+        unsafe { Header::word(self.node, self.flags, flag) }
     }
 
     #[inline(always)]
@@ -38,7 +62,7 @@ impl<'a> Entry<'a> {
 
     #[inline(always)]
     pub(super) fn has(self, flags: u8) -> bool {
-        self.header().flags & flags != 0
+        self.flags & flags != 0
     }
 
     #[inline(always)]
@@ -49,7 +73,7 @@ impl<'a> Entry<'a> {
     /// Tells the entry from all others, for as long as it is not freed.
     #[inline(always)]
     pub(crate) fn address(self) -> usize {
-        self.0.addr().get()
+        self.node.addr().get()
     }
 
     /// Whether it has a value of its own, a weight of 1 and at most a deadline besides.
@@ -101,7 +125,7 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub(crate) fn weight(self) -> u32 {
         // SAFETY: the promise of `new`.
-        unsafe { Header::weight(self.0) }
+        unsafe { Header::weight(self.node, self.flags) }
     }
 
     #[inline(always)]

@@ -27,7 +27,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
     #[inline(always)]
     pub(crate) fn get<'g>(&'g self, guard: &'g Guard<'_>) -> Option<&'g T> {
         assert!(
-            guard.table.id == self.table,
+            guard.table().id == self.table,
             "a cell is used under its own table's guards"
         );
         // SAFETY: the guard is a call that is running, so the value is not freed before it ends.
@@ -43,14 +43,14 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
         new: Option<T>,
     ) -> Option<&'g T> {
         assert!(
-            guard.table.id == self.table,
+            guard.table().id == self.table,
             "a cell is used under its own table's guards"
         );
         let current = current.map_or(ptr::null_mut(), |current| ptr::from_ref(current).cast_mut());
         let new = new.map_or(ptr::null_mut(), |new| Box::into_raw(Box::new(new)));
         match self.value.compare_exchange(current, new, SeqCst, SeqCst) {
             // SAFETY: the CAS put it out of reach, and gave it to us.
-            Ok(old) if !old.is_null() => unsafe { guard.call.defer(old) },
+            Ok(old) if !old.is_null() => unsafe { guard.call().defer(old) },
             // SAFETY: boxed just above, and never shared.
             Err(_) if !new.is_null() => drop(unsafe { Box::from_raw(new) }),
             _ => {}
@@ -61,7 +61,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
     /// Whether so many old arrays are held back that none should be replaced without need.
     pub(crate) fn is_congested(&self, guard: &Guard<'_>) -> bool {
         const MAX_DEFERRED: u64 = 128;
-        guard.table.reclaimer.deferred.len() > MAX_DEFERRED
+        guard.table().reclaimer.deferred.len() > MAX_DEFERRED
     }
 }
 

@@ -1,58 +1,140 @@
-//! A thread's permission to change a table, and the handles to the nodes that it owns or protects.
+//! A thread's permission to change a table.
 
 use super::buckets::Directory;
 use super::entry::Entry;
-use super::node::{Header, Owner};
+use super::handles::Protected;
+use super::node::Header;
 use super::search::Cursor;
 use super::untyped::{HashRange, Table};
 use super::walk::Walk;
-use crate::raw::reclaim::{self, Call, Reach, ThreadIdGuard};
+use crate::raw::reclaim::{self, Call, Reach, ThreadIdGuard, Writer};
 use crate::raw::util::{prefetch, prefetch_to_write};
 use crate::sync::Relaxed;
-use crate::types::RemovalCause;
-use std::ptr::NonNull;
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ptr::{self, NonNull};
 
-/// It holds back no node by itself: each search has hazard pointers of its own. It cannot leave its
-/// thread. Dropping it may run the destructors of removed keys and values.
-pub(crate) struct Guard<'m> {
-    pub(super) table: &'m Table,
-    pub(super) call: Call<'m>,
-    _id: Option<ThreadIdGuard>,
+/// Added to the epoch of a guard that holds its thread's id, so that its end takes the slow way.
+const HOLDS_ID: u64 = 1 << 63;
+
+/// Owns a [`Guard`]. Dropping it may run the destructors of removed keys and values.
+pub(crate) struct OwnedGuard<'m> {
+    guard: &'m Guard<'m>,
+    /// The thread's epoch as it entered. If another has begun, nodes may have been left with it.
+    epoch: u64,
 }
 
-impl Drop for Guard<'_> {
+impl Drop for OwnedGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.call.leave();
-        self.call.visit.end();
+        let call = self.guard.call();
+        call.leave();
+        if !call.reclaimer.epoch.is_surely_current(self.epoch) {
+            Self::end_slowly(self.guard, self.epoch);
+        }
     }
 }
 
-impl<'m> Guard<'m> {
+impl<'m> std::ops::Deref for OwnedGuard<'m> {
+    type Target = Guard<'m>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Guard<'m> {
+        self.guard
+    }
+}
+
+impl<'m> OwnedGuard<'m> {
     /// The caller drops it before it returns.
     #[inline(always)]
     pub(crate) fn new(table: &'m Table) -> Self {
-        let (local, _id) = table.reclaimer.local();
-        let call = Call::enter(&table.reclaimer, local);
-        Self { table, call, _id }
+        let (writer, epoch) = match Call::try_enter(&table.reclaimer) {
+            Some((call, epoch)) => (call.writer, epoch),
+            None => Self::enter_slowly(table),
+        };
+        writer.table.set(ptr::from_ref(table).cast());
+        // SAFETY: a guard is nothing but the record, and this one now leads to `table`.
+        let guard = unsafe { &*ptr::from_ref(writer).cast::<Guard<'m>>() };
+        Self { guard, epoch }
     }
 
+    /// The thread's record, which outlasts the guard.
+    pub(super) fn writer(&self) -> &'m Writer {
+        &self.guard.writer
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn enter_slowly(table: &Table) -> (&Writer, u64) {
+        let (local, id) = table.reclaimer.local();
+        let (call, epoch) = Call::enter(&table.reclaimer, local);
+        let holds_id = id.map(ManuallyDrop::new).map_or(0, |_| HOLDS_ID);
+        (call.writer, epoch | holds_id)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn end_slowly(guard: &Guard<'_>, epoch: u64) {
+        // SAFETY: the flag says that `enter_slowly` has left one undropped.
+        let _id = (epoch & HOLDS_ID != 0).then(|| unsafe { ThreadIdGuard::resume() });
+        let reclaimer = &guard.table().reclaimer;
+        reclaim::catch_up(reclaimer, guard.writer.local(), epoch & !HOLDS_ID);
+    }
+
+    /// Does this thread's share of freeing, which runs destructors. Returns whether it made a pass:
+    /// that happens once for each batch of retired nodes.
+    #[inline(always)]
+    pub(crate) fn collect(&mut self) -> bool {
+        let writer = &self.guard.writer;
+        let has_unreported = !writer.unreported.borrow().is_empty();
+        writer.has_deferred_work.set(has_unreported);
+        // SAFETY: all references that this call has given out borrow `self`.
+        unsafe { reclaim::collect(self.guard.call()) }
+    }
+
+    /// Frees all that no thread is using, whichever thread retired it.
+    pub(crate) fn collect_all(&mut self) {
+        // SAFETY: as in `collect`.
+        unsafe { reclaim::collect_all(self.guard.call()) };
+    }
+}
+
+/// Shows that the calling thread is in a write. It holds back no node by itself: each search has
+/// hazard pointers of its own. A reference to it is the address of the thread's record.
+#[repr(transparent)]
+pub(crate) struct Guard<'m> {
+    pub(super) writer: Writer,
+    table: PhantomData<&'m Table>,
+}
+
+impl<'m> Guard<'m> {
     #[inline(always)]
     pub(crate) fn table(&self) -> &'m Table {
-        self.table
+        // SAFETY: `OwnedGuard::new` has set it from a reference that lasts as long.
+        unsafe { &*self.writer.table.get().cast() }
     }
 
     #[inline(always)]
-    pub(super) fn cursor(&self) -> Cursor<'_> {
-        let local = self.call.visit.local;
+    pub(super) fn call(&self) -> Call<'_> {
+        Call {
+            reclaimer: &self.table().reclaimer,
+            writer: &self.writer,
+        }
+    }
+
+    /// Searches of each reach begin with their own hazard pointers, since they often overlap.
+    #[inline(always)]
+    pub(super) fn cursor(&self, reach: Reach) -> Cursor<'_> {
+        let (table, writer) = (self.table(), &self.writer);
+        let hazards = writer.hazards[reach as usize].acquire();
         // SAFETY: the guard is a call of this thread, and outlasts the cursor.
-        unsafe { Cursor::new(self.table, local, local.hazards.acquire()) }
+        unsafe { Cursor::new(table, hazards, writer.expected_epoch.get()) }
     }
 
     #[inline(always)]
     pub(super) fn directory(&self) -> &Directory {
         // SAFETY: the guard is a call on this table.
-        unsafe { self.table.buckets.directory() }
+        unsafe { self.table().buckets.directory() }
     }
 
     /// There are `2^depth` buckets.
@@ -79,9 +161,8 @@ impl<'m> Guard<'m> {
         mut matches: impl FnMut(Entry<'_>) -> bool,
     ) -> Option<Protected<'_>> {
         // SAFETY: the cursor protects the node meanwhile.
-        self.find_node(hash, Reach::Header, |node| {
-            matches(unsafe { Entry::new(node) })
-        })
+        let matches = |node| matches(unsafe { Entry::new(node) });
+        self.find_node(hash, Reach::Header, matches)
     }
 
     #[inline(always)]
@@ -91,18 +172,19 @@ impl<'m> Guard<'m> {
         reach: Reach,
         matches: impl FnMut(NonNull<Header>) -> bool,
     ) -> Option<Protected<'_>> {
-        let mut cursor = self.cursor();
+        let mut cursor = self.cursor(reach);
         let node = cursor.find(hash, reach, matches)?;
         Some(Protected {
             cursor,
-            node,
+            // SAFETY: the cursor protects the node.
+            entry: unsafe { Entry::new(node) },
             reach,
         })
     }
 
     #[inline]
     pub(crate) fn walk(&self, range: HashRange) -> Walk<'_> {
-        Walk::new(self.cursor(), range)
+        Walk::new(self.cursor(Reach::Header), range)
     }
 
     #[inline(always)]
@@ -132,131 +214,24 @@ impl<'m> Guard<'m> {
     /// Starts loading what searches for up to `N` hashes will read.
     #[inline]
     pub(crate) fn prefetch_searches<const N: usize>(&self, hashes: &[u32]) {
-        self.cursor().prefetch_searches::<N>(hashes);
+        self.cursor(Reach::Header).prefetch_searches::<N>(hashes);
     }
 
     /// Whether this thread should [`Self::collect`], or has noted work of the caller's own. A loop
     /// that removes many entries ends its guard when this is true, to stay within the allowance.
     #[inline(always)]
     pub(crate) fn has_deferred_work(&self) -> bool {
-        self.call.writer.has_deferred_work.get()
+        self.writer.has_deferred_work.get()
     }
 
     #[inline]
     pub(crate) fn note_deferred_work(&self) {
-        self.call.writer.has_deferred_work.set(true);
-    }
-
-    /// Does this thread's share of freeing, which runs destructors. Returns whether it made a pass:
-    /// that happens once for each batch of retired nodes.
-    #[inline]
-    pub(crate) fn collect(&mut self) -> bool {
-        let writer = self.call.writer;
-        writer
-            .has_deferred_work
-            .set(!writer.unreported.borrow().is_empty());
-        // SAFETY: all references that this call has given out borrow the guard.
-        unsafe { reclaim::collect(&self.call) }
-    }
-
-    /// Frees all that no thread is using, whichever thread retired it.
-    pub(crate) fn collect_all(&mut self) {
-        // SAFETY: as in `collect`.
-        unsafe { reclaim::collect_all(&self.call) };
+        self.writer.has_deferred_work.set(true);
     }
 
     /// Counts a read that was made under this guard.
     #[inline]
     pub(crate) fn count_read(&self, is_hit: bool) {
-        self.call.visit.local.count_read(is_hit);
-    }
-}
-
-/// A node that a search has found, and protects for as long as this lasts.
-pub(crate) struct Protected<'g> {
-    pub(super) cursor: Cursor<'g>,
-    pub(super) node: NonNull<Header>,
-    pub(super) reach: Reach,
-}
-
-impl Protected<'_> {
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> Entry<'_> {
-        // SAFETY: the cursor protects the node.
-        unsafe { Entry::new(self.node) }
-    }
-}
-
-/// A node that no other thread has seen.
-pub(crate) struct OwnedNode<'g> {
-    pub(super) node: NonNull<Header>,
-    pub(super) guard: &'g Guard<'g>,
-}
-
-impl OwnedNode<'_> {
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> Entry<'_> {
-        // SAFETY: the node is ours.
-        unsafe { Entry::new(self.node) }
-    }
-
-    /// Has no effect unless the node's attributes had an owner.
-    #[inline]
-    pub(crate) fn set_owner(&mut self, owner: Owner) {
-        let (flags, weight) = (self.entry().header().flags, self.entry().weight());
-        // SAFETY: the node is ours alone, and these are its flags.
-        unsafe { Header::write_weight_and_owner(self.node, flags, weight, owner) };
-    }
-
-    /// Frees a node whose contents have been dropped, and retires the `value_node` that it has left.
-    ///
-    /// # Safety
-    /// That is so, and this is done once.
-    pub(super) unsafe fn release(&self, value_node: Option<NonNull<Header>>) {
-        // SAFETY: the node was never shared.
-        unsafe { self.guard.call.deallocate(self.node) };
-        if let Some(value_node) = value_node {
-            // SAFETY: it has been unlinked, and the last of its sharers has given it to us.
-            unsafe { self.guard.call.retire(value_node) };
-        }
-    }
-}
-
-impl Drop for OwnedNode<'_> {
-    #[inline(never)]
-    fn drop(&mut self) {
-        // SAFETY: the node was never shared.
-        let value_node = unsafe { (self.guard.table.reclaimer.node_type.drop_contents)(self.node) };
-        // SAFETY: just done.
-        unsafe { self.release(value_node) };
-    }
-}
-
-/// A node that this thread took out of the table, and must hand to reclamation (rule 3).
-#[must_use]
-pub(crate) struct Unlinked<'g> {
-    pub(super) node: NonNull<Header>,
-    pub(super) guard: &'g Guard<'g>,
-}
-
-impl Unlinked<'_> {
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> Entry<'_> {
-        // SAFETY: nobody frees the node before it is retired.
-        unsafe { Entry::new(self.node) }
-    }
-
-    #[inline(always)]
-    pub(crate) fn retire(self) {
-        // SAFETY: the node is unlinked, and this handle was the only right to retire it.
-        unsafe { self.guard.call.retire(self.node) };
-    }
-
-    /// Keeps the node for `Map::report_removals`, which shows it to the listener and retires it.
-    #[inline]
-    pub(crate) fn report(self, cause: RemovalCause) {
-        let writer = self.guard.call.writer;
-        writer.unreported.borrow_mut().push_back((self.node, cause));
-        writer.has_deferred_work.set(true);
+        self.writer.local().count_read(is_hit);
     }
 }

@@ -45,16 +45,16 @@ unsafe impl Send for ValueNode {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for ValueNode {}
 
-/// What `node` shares its value through, if it does. The count is the node's, and only borrowed.
+/// What `entry` shares its value through, if it does. The count is the node's, and only borrowed.
 ///
 /// # Safety
 /// The node's contents have not been dropped.
 #[inline]
-pub(super) unsafe fn shared_value(node: NonNull<Header>) -> Option<ManuallyDrop<Arc<ValueNode>>> {
+pub(super) unsafe fn shared_value(entry: Entry<'_>) -> Option<ManuallyDrop<Arc<ValueNode>>> {
+    let word = entry.word(flag::SHARED_VALUE)?;
     // SAFETY: the caller's promise; this word was written as a pointer from `Arc::into_raw`.
-    Some(ManuallyDrop::new(unsafe {
-        Arc::from_raw(Header::word(node, flag::SHARED_VALUE)?.pointer.cast())
-    }))
+    let shared = unsafe { Arc::from_raw(word.pointer.cast()) };
+    Some(ManuallyDrop::new(shared))
 }
 
 impl<T: MapTypes> Node<T> {
@@ -62,7 +62,7 @@ impl<T: MapTypes> Node<T> {
         layout: NodeLayout(Layout::new::<Self>()),
         needs_drop: needs_drop::<T::Key>() || needs_drop::<T::Value>(),
         drop_contents: Self::drop_contents,
-        prefetch_contents: Self::prefetch_contents,
+        drop_all: Self::drop_all,
     };
 
     /// # Safety
@@ -100,10 +100,8 @@ impl<T: MapTypes> Node<T> {
         let value_node = (entry.has(flag::SHARED_VALUE | flag::ATTACHMENT))
             .then(|| unsafe { Self::drop_words(entry) });
         // SAFETY: the key is read once.
-        (
-            unsafe { (&raw const (*typed).key).read() },
-            value_node.flatten(),
-        )
+        let key = unsafe { (&raw const (*typed).key).read() };
+        (key, value_node.flatten())
     }
 
     /// # Safety
@@ -116,18 +114,31 @@ impl<T: MapTypes> Node<T> {
             run_user_code("a key's Drop", || drop(attachment));
         }
         // SAFETY: the caller's promise; this uses up the node's count.
-        let last = Arc::into_inner(ManuallyDrop::into_inner(unsafe { shared_value(entry.0) }?))?;
+        let last = Arc::into_inner(ManuallyDrop::into_inner(unsafe { shared_value(entry) }?))?;
         last.is_owned.load(Relaxed).then_some(last.node)
     }
 
     /// # Safety
-    /// The node is allocated, and no other thread changes it.
-    unsafe fn prefetch_contents(node: NonNull<Header>) {
-        let node = node.cast::<Self>().as_ptr();
-        // SAFETY: the caller's promise.
-        unsafe { prefetch_owned(&raw const (*node).key) };
-        // SAFETY: the caller's promise.
-        unsafe { prefetch_owned((&raw const (*node).value).cast::<T::Value>()) };
+    /// As [`NodeType::drop_all`] says, and this is done once.
+    unsafe fn drop_all(nodes: &[NonNull<Header>]) {
+        let typed = || nodes.iter().map(|node| node.cast::<Self>().as_ptr());
+        // First for all, so that the cache misses of their destructors overlap.
+        for node in typed() {
+            // SAFETY: the caller's promise, here and below.
+            unsafe { prefetch_owned(&raw const (*node).key) };
+            // SAFETY: as above.
+            unsafe { prefetch_owned((&raw const (*node).value).cast::<T::Value>()) };
+        }
+        for node in typed() {
+            // SAFETY: as above.
+            unsafe { (*node).header.contents_canary.arm() };
+            // SAFETY: as above.
+            let drop_value = || unsafe { (*node).value.assume_init_drop() };
+            // SAFETY: as above.
+            let drop_key = || unsafe { (&raw mut (*node).key).drop_in_place() };
+            run_user_code("a value's Drop", drop_value);
+            run_user_code("a key's Drop", drop_key);
+        }
     }
 }
 
@@ -148,7 +159,14 @@ impl<'a, T: MapTypes> Item<'a, T> {
     #[inline(always)]
     pub(super) unsafe fn new(node: NonNull<Header>) -> Self {
         // SAFETY: the caller's promise.
-        Self(unsafe { Entry::new(node) }, PhantomData)
+        unsafe { Self::of(Entry::new(node)) }
+    }
+
+    /// # Safety
+    /// As for [`Self::new`].
+    #[inline(always)]
+    pub(super) unsafe fn of(entry: Entry<'a>) -> Self {
+        Self(entry, PhantomData)
     }
 
     #[inline(always)]
@@ -159,7 +177,7 @@ impl<'a, T: MapTypes> Item<'a, T> {
     #[inline(always)]
     fn node(self) -> *const Node<T> {
         self.0.header().contents_canary.touch();
-        self.0.0.as_ptr().cast()
+        self.0.node.as_ptr().cast()
     }
 
     #[inline(always)]
@@ -193,17 +211,15 @@ impl<'a, T: MapTypes> Item<'a, T> {
     /// The value and the deadline, if the value is inline and reads do not move the deadline.
     #[inline(always)]
     pub(crate) fn value_with_fixed_deadline(self) -> Option<(&'a T::Value, &'a AtomicI64)> {
-        Some((
-            self.inline_value_without(flag::HARD_DEADLINE)?,
-            self.0.deadline()?,
-        ))
+        let value = self.inline_value_without(flag::HARD_DEADLINE)?;
+        Some((value, self.0.deadline()?))
     }
 
     /// `None` for a placeholder.
     #[inline]
     pub(crate) fn value(self) -> Option<&'a T::Value> {
         // SAFETY: the promise of `new`; a node keeps the one whose value it shares.
-        let shared = || unsafe { Self::new(shared_value(self.0.0)?.node) }.inline_value();
+        let shared = || unsafe { Self::new(shared_value(self.0)?.node) }.inline_value();
         self.inline_value().or_else(shared)
     }
 

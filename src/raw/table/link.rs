@@ -111,6 +111,14 @@ impl Link {
         Target::Node(unsafe { NonNull::new_unchecked(self.bare().0.cast()) })
     }
 
+    /// Whether this leads to a bucket that lies beyond `hash`, or to the end of the list.
+    #[inline(always)]
+    pub(super) fn ends_search_for(self, hash: u32) -> bool {
+        const LOW_BITS: u32 = (FLAGS | GENERATION) as u32;
+        let word = self.0.addr();
+        word & TO_BUCKET != 0 && (word as u32).wrapping_sub(LOW_BITS + 1) >= hash & !LOW_BITS
+    }
+
     /// The first node of a bucket that is ready and has one. It takes one test.
     #[inline(always)]
     pub(super) fn first_node(self) -> Option<NonNull<Header>> {

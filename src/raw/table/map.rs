@@ -1,6 +1,8 @@
 //! The table with the types of its keys and values: making nodes, and reading what they hold.
 
-use super::guard::{Guard, OwnedNode, Protected};
+use super::entry::Entry;
+use super::guard::{Guard, OwnedGuard};
+use super::handles::{OwnedNode, Protected};
 use super::item::{Item, MapTypes, Node, ValueNode, shared_value};
 use super::node::{Attributes, Header, Word, flag, word_count};
 use super::position::Position;
@@ -11,7 +13,7 @@ use crate::sync::AtomicBool;
 use crate::types::RemovalCause;
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::sync::Arc;
 
 /// A lock-free hash map. A hash's high bits choose its bucket.
@@ -60,8 +62,8 @@ impl<T: MapTypes> Map<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn enter(&self) -> Guard<'_> {
-        Guard::new(&self.table)
+    pub(crate) fn enter(&self) -> OwnedGuard<'_> {
+        OwnedGuard::new(&self.table)
     }
 
     #[inline(always)]
@@ -79,9 +81,9 @@ impl<T: MapTypes> Map<T> {
     /// The calling thread's state.
     #[inline(always)]
     pub(crate) fn thread_data<'g>(&self, guard: &'g Guard<'_>) -> &'g ThreadPair<T> {
-        self.assert_own(guard.table);
+        self.assert_own(guard.table());
         // SAFETY: `new` made it with this type, and it lives as long as the table.
-        unsafe { &*Self::pair(guard.call.writer) }
+        unsafe { &*Self::pair(&guard.writer) }
     }
 
     /// The shared state of each thread that has written.
@@ -97,9 +99,31 @@ impl<T: MapTypes> Map<T> {
     }
 
     /// # Safety
+    /// The caller writes the extra words that `flags` call for, or makes the node pending. The flags
+    /// or that say whether there is a `value`.
+    #[inline(always)]
+    pub(super) unsafe fn allocate<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        hash: u32,
+        key: T::Key,
+        value: MaybeUninit<T::Value>,
+        flags: u8,
+    ) -> OwnedNode<'g> {
+        self.assert_own(guard.table());
+        let node = guard.call().allocate(word_count(flags));
+        let header = Header::new(hash, flags);
+        // SAFETY: the memory is unused, and large and aligned enough for a node with these words.
+        unsafe { node.cast().write(Node::<T> { header, key, value }) };
+        // SAFETY: the handle owns the node.
+        let entry = unsafe { Entry::with_flags(node, flags) };
+        OwnedNode { entry, guard }
+    }
+
+    /// # Safety
     /// `flags` say whether there is a `value`. The caller writes the words that are no attributes.
     #[inline(always)]
-    pub(super) unsafe fn create<'g>(
+    unsafe fn create<'g>(
         &self,
         guard: &'g Guard<'g>,
         hash: u32,
@@ -108,17 +132,12 @@ impl<T: MapTypes> Map<T> {
         attributes: &Attributes,
         flags: u8,
     ) -> OwnedNode<'g> {
-        self.assert_own(guard.table);
         let flags = flags | attributes.flags();
-        let (node, header) = (
-            guard.call.allocate(word_count(flags)),
-            Header::new(hash, flags),
-        );
-        // SAFETY: the memory is unused, and large and aligned enough for a node with these words.
-        unsafe { node.cast().write(Node::<T> { header, key, value }) };
-        // SAFETY: as above.
-        unsafe { Header::write_attributes(node, flags, attributes) };
-        OwnedNode { node, guard }
+        // SAFETY: the caller's promise, and the next line.
+        let node = unsafe { self.allocate(guard, hash, key, value, flags) };
+        // SAFETY: the node is ours alone, and these are its flags.
+        unsafe { Header::write_attributes(node.entry.node, flags, attributes) };
+        node
     }
 
     /// Gives a new node the word of `flag`, which holds the count of `shared`.
@@ -127,7 +146,7 @@ impl<T: MapTypes> Map<T> {
             pointer: Arc::into_raw(shared).cast(),
         };
         // SAFETY: the node is ours alone, and these are its flags.
-        unsafe { Header::write_word(node.node, node.entry().header().flags, flag, word) };
+        unsafe { Header::write_word(node.entry.node, node.entry.flags, flag, word) };
     }
 
     /// A node for [`Position::put`].
@@ -183,10 +202,10 @@ impl<T: MapTypes> Map<T> {
         let old = old.expect("only a value can be shared");
         let is_owned = AtomicBool::new(false);
         // SAFETY: the position protects the whole node.
-        let shared = match unsafe { shared_value(old.0) } {
+        let shared = match unsafe { shared_value(old) } {
             Some(shared) => Arc::clone(&shared),
             None => Arc::new(ValueNode {
-                node: old.0,
+                node: old.node,
                 is_owned,
             }),
         };
@@ -215,17 +234,17 @@ impl<T: MapTypes> Map<T> {
         &'n self,
         node: &'n OwnedNode<'_>,
     ) -> (&'n T::Key, Option<&'n T::Value>) {
-        self.assert_own(node.guard.table);
+        self.assert_own(node.guard.table());
         // SAFETY: the node is this map's and ours. A shared value, which may be gone, is not read.
-        let item = unsafe { Item::<T>::new(node.node) };
+        let item = unsafe { Item::<T>::of(node.entry) };
         (item.key(), item.inline_value())
     }
 
     pub(crate) fn take_key(&self, node: OwnedNode<'_>) -> T::Key {
-        self.assert_own(node.guard.table);
+        self.assert_own(node.guard.table());
         let node = ManuallyDrop::new(node);
         // SAFETY: the node was never shared, and `Drop` will not run.
-        let (key, value_node) = unsafe { Node::<T>::into_key(node.node) };
+        let (key, value_node) = unsafe { Node::<T>::into_key(node.entry.node) };
         // SAFETY: just done.
         unsafe { node.release(value_node) };
         key
@@ -239,11 +258,10 @@ impl<T: MapTypes> Map<T> {
         hash: u32,
         mut is_key: impl FnMut(&T::Key) -> bool,
     ) -> Position<'g> {
-        self.assert_own(guard.table);
+        self.assert_own(guard.table());
         // SAFETY: the search protects the node's key meanwhile, and nothing else is read.
-        Position::locate_node(guard, hash, Reach::Whole, |node| {
-            is_key(unsafe { Item::<T>::new(node) }.key())
-        })
+        let matches = |entry: Entry<'_>| is_key(unsafe { Item::<T>::of(entry) }.key());
+        Position::locate_node(guard, hash, Reach::Whole, matches)
     }
 
     /// [`Guard::find`], with a look at keys and values.
@@ -254,54 +272,44 @@ impl<T: MapTypes> Map<T> {
         hash: u32,
         mut matches: impl FnMut(Item<'_, T>) -> bool,
     ) -> Option<Protected<'g>> {
-        self.assert_own(guard.table);
+        self.assert_own(guard.table());
         // SAFETY: the search protects the whole node meanwhile.
-        guard.find_node(hash, Reach::Whole, |node| {
-            matches(unsafe { Item::new(node) })
-        })
+        let matches = |node| matches(unsafe { Item::new(node) });
+        guard.find_node(hash, Reach::Whole, matches)
     }
 
     #[inline(always)]
-    fn whole_item<'a>(
-        &'a self,
-        table: &Table,
-        reach: Reach,
-        node: &'a NonNull<Header>,
-    ) -> Item<'a, T> {
+    fn whole_item<'a>(&'a self, table: &Table, reach: Reach, entry: Entry<'a>) -> Item<'a, T> {
         self.assert_own(table);
         assert!(
             reach == Reach::Whole,
             "only a typed search protects keys and values"
         );
-        // SAFETY: the callers borrow `node` from the handle that protects it.
-        unsafe { Item::new(*node) }
+        // SAFETY: the callers borrow `entry` from the handle that protects it.
+        unsafe { Item::of(entry) }
     }
 
     /// The entry at a `position` that [`Self::locate`] gave.
     #[inline(always)]
     pub(crate) fn item<'p>(&'p self, position: &'p Position<'_>) -> Option<Item<'p, T>> {
-        Some(self.whole_item(
-            position.guard.table,
-            position.reach,
-            position.node.as_ref()?,
-        ))
+        Some(self.whole_item(position.cursor.table, position.reach, position.entry()?))
     }
 
     /// The entry that [`Self::find`] found.
     #[inline(always)]
     pub(crate) fn found_item<'p>(&'p self, found: &'p Protected<'_>) -> Item<'p, T> {
-        self.whole_item(found.cursor.table, found.reach, &found.node)
+        self.whole_item(found.cursor.table, found.reach, found.entry())
     }
 
     /// Shows `listener` each node that this thread has set aside for it, and retires the node.
     #[inline]
     pub(crate) fn report_removals(
         &self,
-        guard: &mut Guard<'_>,
+        guard: &mut OwnedGuard<'_>,
         listener: impl Fn(&T::Key, &T::Value, RemovalCause),
     ) {
-        self.assert_own(guard.table);
-        let writer = guard.call.writer;
+        self.assert_own(guard.table());
+        let writer = guard.writer();
         if writer.is_reporting.replace(true) {
             return;
         }
@@ -315,7 +323,7 @@ impl<T: MapTypes> Map<T> {
                 });
             }
             // SAFETY: `Unlinked::report` passed its right to retire the node on to the queue.
-            unsafe { guard.call.retire(node) };
+            unsafe { guard.call().retire(node) };
             // The last round is left to the caller, who then learns whether it made a pass.
             if !writer.unreported.borrow().is_empty() {
                 guard.collect();

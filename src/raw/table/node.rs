@@ -4,7 +4,7 @@
 //! that they are found without knowing the types of the key and the value.
 
 use crate::raw::util::canary::Canary;
-use crate::sync::{AtomicI64, AtomicPtr, AtomicU8};
+use crate::sync::{AtomicI64, AtomicPtr, AtomicU8, Relaxed};
 use std::alloc::Layout;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
@@ -53,6 +53,12 @@ pub(super) fn word_count(flags: u8) -> usize {
     count
 }
 
+/// The number of extra words of a node that neither shares a value nor has an attachment.
+#[inline(always)]
+pub(crate) fn plain_words(flags: u8) -> Option<usize> {
+    (flags & (flag::SHARED_VALUE | flag::ATTACHMENT) == 0).then(|| word_count(flags))
+}
+
 /// The account that an entry is charged to, and what tells the entry from others of its hash there.
 #[derive(Clone, Copy, Default, PartialEq, Debug)]
 pub(crate) struct Owner {
@@ -87,6 +93,12 @@ impl Attributes {
         word_count(self.flags())
     }
 
+    /// Which extra words they take.
+    #[inline(always)]
+    pub(crate) fn shape(&self) -> Shape {
+        Shape(self.flags() & !flag::PINNED)
+    }
+
     #[inline(always)]
     pub(super) fn flags(&self) -> u8 {
         let Self {
@@ -105,6 +117,32 @@ impl Attributes {
     }
 }
 
+/// The extra words of a node whose attributes are not yet known.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Shape(pub(super) u8);
+
+/// A [`Shape`] that threads share, and that only gains words. `Relaxed`: it is a hint.
+pub(crate) struct SharedShape(std::sync::atomic::AtomicU8);
+
+impl SharedShape {
+    pub(crate) fn new(shape: Shape) -> Self {
+        Self(shape.0.into())
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Shape {
+        Shape(self.0.load(Relaxed))
+    }
+
+    /// Adds the words for a weight and for a deadline, if `shape` has them.
+    pub(crate) fn widen(&self, shape: Shape) {
+        let missing = shape.0 & (flag::WEIGHT | flag::DEADLINE) & !self.get().0;
+        if missing != 0 {
+            self.0.fetch_or(missing, Relaxed);
+        }
+    }
+}
+
 #[repr(C, align(8))]
 pub(super) union Word {
     pub(super) deadline: ManuallyDrop<AtomicI64>,
@@ -117,7 +155,7 @@ pub(super) union Word {
 pub(crate) struct Header {
     pub(super) next: AtomicPtr<()>,
     pub(super) hash: u32,
-    pub(super) flags: u8,
+    pub(in crate::raw) flags: u8,
     pub(super) freq: AtomicU8,
     pub(super) queue: AtomicU8,
     pub(super) indexed: AtomicU8,
@@ -144,7 +182,7 @@ impl Header {
     /// # Safety
     /// The node is not freed during `'a`.
     #[inline(always)]
-    pub(super) unsafe fn of<'a>(node: NonNull<Self>) -> &'a Self {
+    pub(in crate::raw) unsafe fn of<'a>(node: NonNull<Self>) -> &'a Self {
         // SAFETY: the caller's promise.
         let header = unsafe { node.as_ref() };
         header.canary.touch();
@@ -167,11 +205,13 @@ impl Header {
     }
 
     /// # Safety
-    /// The node is not freed during `'a`.
+    /// The node has these `flags`, is not pending, and is not freed during `'a`.
     #[inline(always)]
-    pub(super) unsafe fn word<'a>(node: NonNull<Self>, flag: u8) -> Option<&'a Word> {
-        // SAFETY: the caller's promise; a node's words are written when it is made.
-        unsafe { Some(Self::place(node, Self::of(node).flags, flag)?.as_ref()) }
+    pub(super) unsafe fn word<'a>(node: NonNull<Self>, flags: u8, flag: u8) -> Option<&'a Word> {
+        // SAFETY: the caller's promise. In a model, this checks it.
+        unsafe { Self::of(node) };
+        // SAFETY: the caller's promise; the words are written before the node has a value.
+        unsafe { Some(Self::place(node, flags, flag)?.as_ref()) }
     }
 
     /// # Safety
@@ -236,17 +276,11 @@ impl Header {
     }
 
     /// # Safety
-    /// The node has not been freed.
+    /// As for [`Self::word`].
     #[inline(always)]
-    pub(crate) unsafe fn weight(node: NonNull<Self>) -> u32 {
+    pub(crate) unsafe fn weight(node: NonNull<Self>, flags: u8) -> u32 {
         // SAFETY: the caller's promise; this word was written as bits.
-        unsafe { Self::word(node, flag::WEIGHT).map_or(1, |word| word.bits as u32) }
-    }
-
-    /// The number of its extra words, if it neither shares a value nor has an attachment.
-    #[inline(always)]
-    pub(crate) fn plain_words(&self) -> Option<usize> {
-        (self.flags & (flag::SHARED_VALUE | flag::ATTACHMENT) == 0).then(|| word_count(self.flags))
+        unsafe { Self::word(node, flags, flag::WEIGHT).map_or(1, |word| word.bits as u32) }
     }
 
     /// Ends the node's life, and returns the number of extra words that its memory has.
@@ -287,6 +321,6 @@ pub(crate) struct NodeType {
     /// Drops the key, the value and the attachment of a node whose contents nobody uses any more.
     /// If it was the last to share a value, it returns the node of that, which the caller now owns.
     pub(crate) drop_contents: unsafe fn(NonNull<Header>) -> Option<NonNull<Header>>,
-    /// Starts loading the heap memory that dropping an allocated node will write.
-    pub(crate) prefetch_contents: unsafe fn(NonNull<Header>),
+    /// The same for nodes that each have a value of their own, and no attachment.
+    pub(crate) drop_all: unsafe fn(&[NonNull<Header>]),
 }

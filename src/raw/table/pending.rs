@@ -4,12 +4,14 @@
 //! Lookups step over it. Whoever marks it also unlinks it, but it stays its maker's to free, so the
 //! maker needs no hazard pointer while it works out the value, and may move to another thread.
 
-use super::guard::{Guard, Protected, Unlinked};
+use super::entry::Entry;
+use super::guard::Guard;
+use super::handles::{Protected, Unlinked};
 use super::item::{Item, MapTypes, Node};
 use super::link::Link;
 use super::map::Map;
 use super::node::pending_state::{CLOSED, OBSERVED};
-use super::node::{Attributes, Header, flag};
+use super::node::{Attributes, Header, Shape, flag};
 use super::position::Position;
 use super::search::Outdated;
 use super::untyped::HashRange;
@@ -32,7 +34,7 @@ unsafe impl<T: MapTypes> Send for Pending<'_, T> where Map<T>: Sync {}
 unsafe impl<T: MapTypes> Sync for Pending<'_, T> where Map<T>: Sync {}
 
 impl<'m, T: MapTypes> Pending<'m, T> {
-    /// Links a pending node at `position`, with the extra words that `expected` needs. Returns it
+    /// Links a pending node at `position`, with the extra words of `shape`. Returns it
     /// with the entry whose place it took, or else the key, if the position has changed.
     #[inline(always)]
     pub(crate) fn link<'g>(
@@ -40,26 +42,14 @@ impl<'m, T: MapTypes> Pending<'m, T> {
         position: &mut Position<'g>,
         hash: u32,
         key: T::Key,
-        expected: &Attributes,
+        shape: Shape,
     ) -> Result<(Self, Option<Unlinked<'g>>), T::Key> {
-        // SAFETY: the node's word says that it has no value, from the next line on.
-        let owned = unsafe {
-            map.create(
-                position.guard,
-                hash,
-                key,
-                MaybeUninit::uninit(),
-                expected,
-                0,
-            )
-        };
+        let no_value = MaybeUninit::uninit();
+        // SAFETY: the node's word says that it is pending, from the next line on.
+        let owned = unsafe { map.allocate(position.guard, hash, key, no_value, shape.0) };
         // `Relaxed`: the node is not yet shared.
-        owned
-            .entry()
-            .header()
-            .next
-            .store(Link::END.pending().raw(), Relaxed);
-        let node = owned.node;
+        (owned.entry.header().next).store(Link::END.pending().raw(), Relaxed);
+        let node = owned.entry.node;
         match position.link_node(owned, true) {
             Ok(put) => Ok((Self { map, node }, put.unlinked)),
             Err(owned) => Err(map.take_key(owned)),
@@ -115,16 +105,17 @@ impl<'m, T: MapTypes> Pending<'m, T> {
         value: T::Value,
         attributes: &Attributes,
     ) -> Result<(Protected<'g>, bool), (Self, T::Value)> {
-        self.map.assert_own(guard.table);
-        let (node, cursor) = (self.node, guard.cursor());
+        self.map.assert_own(guard.table());
+        let (node, cursor) = (self.node, guard.cursor(Reach::Whole));
         // Nobody can retire the node before the CAS, so this needs no check.
         cursor.hazards.set_current(node, Reach::Header);
         let (header, deadline) = (self.header(), attributes.deadline.or(Some(NEVER)));
+        let flags = header.flags;
         // SAFETY: no thread reads the words or the value of a pending node.
         let place = unsafe {
             Header::write_attributes(
                 node,
-                header.flags,
+                flags,
                 &Attributes {
                     deadline,
                     ..*attributes
@@ -142,7 +133,8 @@ impl<'m, T: MapTypes> Pending<'m, T> {
                     return Ok((
                         Protected {
                             cursor,
-                            node,
+                            // SAFETY: the cursor protects the node.
+                            entry: unsafe { Entry::with_flags(node, flags) },
                             reach: Reach::Header,
                         },
                         is_observed,
@@ -160,19 +152,19 @@ impl<'m, T: MapTypes> Pending<'m, T> {
     /// unless a thread is comparing it. If one has, `if_observed` runs while the address is unique.
     #[cold]
     pub(crate) fn abandon(self, guard: &Guard<'_>, if_observed: impl FnOnce()) {
-        self.map.assert_own(guard.table);
+        self.map.assert_own(guard.table());
         Link::mark_pending(&self.header().next, |next| next);
         // Also if another thread has marked it, since that one may have stopped.
         Position::unlink_marked(guard, self.hash());
         if self.header().indexed.fetch_or(CLOSED, SeqCst) & OBSERVED != 0 {
             if_observed();
             // SAFETY: it is unlinked, and this handle was the only right to retire it.
-            unsafe { guard.call.retire_unweighed(self.node) };
+            unsafe { guard.call().retire_pending(self.node) };
         } else {
             // SAFETY: no thread has read the key, and none will now.
             unsafe { (Node::<T>::TYPE.drop_contents)(self.node) };
             // SAFETY: as for the other branch.
-            unsafe { guard.call.retire_emptied(self.node) };
+            unsafe { guard.call().retire_emptied(self.node) };
         }
     }
 }

@@ -5,40 +5,33 @@
 //! node by the CAS that marks it, so the key is never absent in between.
 
 use super::entry::Entry;
-use super::guard::{Guard, OwnedNode, Protected, Unlinked};
+use super::guard::Guard;
+use super::handles::{OwnedNode, Protected, Unlinked};
 use super::item::shared_value;
 use super::link::{Link, LinkCell, Target};
 use super::node::pending_state::{CLOSED, OBSERVED};
 use super::node::{Header, flag};
-use super::search::{Cursor, Outdated};
+use super::search::Cursor;
+use crate::hint::cold_path;
 use crate::raw::reclaim::Reach;
 use crate::raw::util::prefetch_to_write;
 use crate::sync::{Relaxed, SeqCst};
-use std::hint::select_unpredictable;
 use std::ptr::{self, NonNull};
 
 /// The place of a key in the list: the matching entry, or where one would go.
 pub(crate) struct Position<'g> {
     pub(super) guard: &'g Guard<'g>,
-    /// Protects `node`, and the node that has `before`.
-    cursor: Cursor<'g>,
+    /// Protects `entry` or `pending`, and the node that has `before`.
+    pub(super) cursor: Cursor<'g>,
     pub(super) reach: Reach,
     hash: u32,
     /// The word before the place, and what it held: never marked.
     before: &'g LinkCell,
     link: Link,
-    pub(super) node: Option<NonNull<Header>>,
-    /// Set in place of `node` if the match had no value yet.
+    pub(super) entry: Option<Entry<'g>>,
+    /// Set in place of `entry` if the match had no value yet.
     pub(super) pending: Option<NonNull<Header>>,
 }
-
-/// A word, what it held, and the entry or else the pending node that it leads to.
-type Place<'g> = (
-    &'g LinkCell,
-    Link,
-    Option<NonNull<Header>>,
-    Option<NonNull<Header>>,
-);
 
 /// What [`Position::put`] did.
 pub(crate) struct Put<'p, 'g> {
@@ -55,18 +48,15 @@ impl<'g> Position<'g> {
     pub(crate) fn locate(
         guard: &'g Guard<'g>,
         hash: u32,
-        mut matches: impl FnMut(Entry<'_>) -> bool,
+        matches: impl FnMut(Entry<'_>) -> bool,
     ) -> Self {
-        // SAFETY: the search protects the node meanwhile.
-        Self::locate_node(guard, hash, Reach::Header, |node| {
-            matches(unsafe { Entry::new(node) })
-        })
+        Self::locate_node(guard, hash, Reach::Header, matches)
     }
 
     /// Where `entry` is, if it is still in the table.
     #[inline]
     pub(crate) fn of(guard: &'g Guard<'g>, entry: Entry<'_>) -> Self {
-        Self::locate(guard, entry.hash(), |other| other.0 == entry.0)
+        Self::locate(guard, entry.hash(), |other| other.node == entry.node)
     }
 
     /// It unlinks every marked element on the way, and starts again only when another thread has
@@ -77,100 +67,90 @@ impl<'g> Position<'g> {
         guard: &'g Guard<'g>,
         hash: u32,
         reach: Reach,
-        mut matches: impl FnMut(NonNull<Header>) -> bool,
+        mut matches: impl FnMut(Entry<'_>) -> bool,
     ) -> Self {
-        let mut cursor = guard.cursor();
-        loop {
-            match Self::try_locate(&mut cursor, hash, reach, &mut matches) {
-                Ok((before, link, node, pending)) => {
-                    return Self {
-                        guard,
-                        cursor,
-                        reach,
-                        hash,
-                        before,
-                        link,
-                        node,
-                        pending,
-                    };
-                }
-                Err(Outdated) => cursor.renew(),
+        let mut cursor = guard.cursor(reach);
+        let (before, link, entry, pending) = 'search: loop {
+            let mut before = cursor.directory().of(hash);
+            prefetch_to_write(before);
+            let mut link = Link::load(before);
+            if !link.is_ready() {
+                cold_path();
+                (before, link) = cursor.directory().start(hash);
             }
-        }
-    }
-
-    #[inline(always)]
-    fn try_locate(
-        cursor: &mut Cursor<'g>,
-        hash: u32,
-        reach: Reach,
-        mut matches: impl FnMut(NonNull<Header>) -> bool,
-    ) -> Result<Place<'g>, Outdated> {
-        let directory = cursor.directory();
-        let mut before = directory.of(hash);
-        // Both are likely to be written, and can be on their way from other cores together.
-        prefetch_to_write(before);
-        let mut link = Link::load(before);
-        if let Some(first) = link.first_node() {
-            prefetch_to_write(first.as_ptr());
-            // SAFETY: here and below, a node that has `before` becomes the previous one before the
-            // next is protected, and the check that follows covers both.
-            let header = unsafe { cursor.protect::<false>(first, reach) }?;
-            let next = Link::load(&header.next);
-            // No branch chooses between the first two nodes, since it could not be predicted.
-            let passes = (header.hash < hash) & !next.is_marked();
-            before = select_unpredictable(passes, &header.next, before);
-            link = select_unpredictable(passes, next, link);
-        } else if !link.is_ready() {
-            crate::hint::cold_path();
-            (before, link) = directory.start(hash);
-        }
-        loop {
-            let (cell, next) = match link.target() {
-                Target::Node(node) => {
-                    // A node's link is its first word. A bucket's address names no node.
-                    cursor
-                        .hazards
-                        .set_previous(ptr::from_ref(before).cast_mut().cast());
-                    // SAFETY: as above.
-                    let header = unsafe { cursor.protect::<false>(node, reach) }?;
-                    if header.hash > hash {
-                        return Ok((before, link, None, None));
-                    }
-                    let mut next = Link::load(&header.next);
-                    if header.hash == hash && next.is_entry() {
-                        if matches(node) {
-                            return Ok((before, link, Some(node), None));
+            // The `else` of each `let` leaves this loop, as the search is outdated.
+            loop {
+                let (cell, next) = match link.target() {
+                    Target::Node(node) => {
+                        // It is likely to be written, and can be on its way from another core.
+                        prefetch_to_write(node.as_ptr());
+                        // SAFETY: a node that has `before` has become the previous one by now.
+                        let Ok(header) = (unsafe { cursor.protect::<false>(node, reach) }) else {
+                            break;
+                        };
+                        if header.hash > hash {
+                            break 'search (before, link, None, None);
                         }
-                        next = cursor.resume(header, next)?;
-                    } else if header.hash == hash && !next.is_marked() && reach == Reach::Whole {
-                        crate::hint::cold_path();
-                        if header.indexed.fetch_or(OBSERVED, SeqCst) & CLOSED == 0 && matches(node)
-                        {
-                            return Ok((before, link, None, Some(node)));
+                        let mut next = Link::load(&header.next);
+                        if header.hash == hash {
+                            // SAFETY: the cursor protects the node.
+                            let entry = unsafe { Entry::new(node) };
+                            if next.is_entry() {
+                                if matches(entry) {
+                                    break 'search (before, link, Some(entry), None);
+                                }
+                            } else if reach == Reach::Whole && !next.is_marked() {
+                                cold_path();
+                                let state = header.indexed.fetch_or(OBSERVED, SeqCst);
+                                if state & CLOSED == 0 && matches(entry) {
+                                    break 'search (before, link, None, Some(node));
+                                }
+                                next = Link::load(&header.next);
+                            }
+                            cold_path();
+                            let Ok(resumed) = cursor.resume(header, next) else {
+                                break;
+                            };
+                            next = resumed;
                         }
-                        next = cursor.resume(header, Link::load(&header.next))?;
+                        if !next.is_marked() {
+                            cursor.hazards.set_previous(node);
+                        }
+                        (&header.next, next)
                     }
-                    (&header.next, next)
+                    Target::Bucket(_) if link.ends_search_for(hash) => {
+                        break 'search (before, link, None, None);
+                    }
+                    Target::Bucket(position) => {
+                        cold_path();
+                        // SAFETY: the link was just read.
+                        let Ok(cell) = (unsafe { cursor.bucket::<false>(position) }) else {
+                            break;
+                        };
+                        (cell, Link::load(cell))
+                    }
+                };
+                if !next.is_marked() {
+                    (before, link) = (cell, next);
+                    continue;
                 }
-                Target::Bucket(position) if position > u64::from(hash) => {
-                    return Ok((before, link, None, None));
+                cold_path();
+                match link.cas(before, link.redirected(next)) {
+                    Ok(()) => link = link.redirected(next),
+                    Err(_) => continue 'search,
                 }
-                Target::Bucket(position) => {
-                    // SAFETY: the link was just read.
-                    let cell = unsafe { cursor.bucket::<false>(position) }?;
-                    (cell, Link::load(cell))
-                }
-            };
-            if !next.is_marked() {
-                (before, link) = (cell, next);
-                continue;
             }
-            crate::hint::cold_path();
-            match link.cas(before, link.redirected(next)) {
-                Ok(()) => link = link.redirected(next),
-                Err(_) => (before, link) = cursor.directory().start(hash),
-            }
+            cursor.renew();
+        };
+        Self {
+            guard,
+            cursor,
+            reach,
+            hash,
+            before,
+            link,
+            entry,
+            pending,
         }
     }
 
@@ -194,7 +174,7 @@ impl<'g> Position<'g> {
             let place = Position::locate(guard, position - 1, |_| false);
             // `Relaxed`: the CAS below releases it.
             bucket.store(place.link.bare().raw(), Relaxed);
-            if place.redirect(link_to_it) {
+            if place.site().redirect(link_to_it) {
                 break place.link.bare();
             }
         };
@@ -206,8 +186,7 @@ impl<'g> Position<'g> {
 
     #[inline(always)]
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
-        // SAFETY: the cursor protects the node.
-        self.node.map(|node| unsafe { Entry::new(node) })
+        self.entry
     }
 
     /// The entry, unless there is only a placeholder.
@@ -220,23 +199,24 @@ impl<'g> Position<'g> {
     pub(crate) fn into_protected(self) -> Option<Protected<'g>> {
         let Self {
             cursor,
-            node,
+            entry,
             reach,
             ..
         } = self;
         Some(Protected {
             cursor,
-            node: node?,
+            entry: entry?,
             reach,
         })
     }
 
-    /// Makes the word before the place lead to `next`, unless another thread has changed it.
     #[inline(always)]
-    fn redirect(&self, next: Link) -> bool {
-        self.link
-            .cas(self.before, self.link.redirected(next))
-            .is_ok()
+    fn site(&self) -> Site<'g> {
+        Site {
+            guard: self.guard,
+            before: self.before,
+            link: self.link,
+        }
     }
 
     /// Links `node` here, in place of the entry if there is one. Hands it back if another thread
@@ -253,60 +233,32 @@ impl<'g> Position<'g> {
         node: OwnedNode<'g>,
         is_pending: bool,
     ) -> Result<Put<'_, 'g>, OwnedNode<'g>> {
+        let (new, old, mut unlinked) = (node.entry, self.entry, None);
         assert!(
-            ptr::eq(node.guard.table, self.guard.table),
+            ptr::eq(node.guard, self.guard),
             "a node's memory is its own table's"
         );
-        self.cursor.hazards.set_linked(node.node);
-        // SAFETY: it is ours until it is linked, and the cursor protects it from then on.
-        let new = unsafe { Entry::new(node.node) };
         assert!(
             new.hash() == self.hash,
             "a node goes where its hash belongs"
         );
-        let (old, mut unlinked) = (self.entry(), None);
-        let is_linked = match old {
+        // It is ours until it is linked, and protected from then on.
+        self.cursor.hazards.set_linked(new.node);
+        let site = self.site();
+        let is_linked = match (old, self.pending) {
             _ if new.has(flag::SHARED_VALUE) => self.replace_sharing(new),
-            Some(old) => {
-                unlinked = Some(Unlinked {
-                    node: old.0,
-                    guard: self.guard,
-                });
-                self.replace(old, new, is_pending)
+            (Some(old), _) => {
+                unlinked = Some(site.unlinked(old));
+                site.replace(old, new, is_pending)
             }
-            None if self.pending.is_some() => {
-                self.replace_pending(|next| Self::lead(new, next, is_pending))
-            }
-            None => {
-                Self::lead(new, self.link.bare(), is_pending);
-                self.redirect(Link::to_node(new.0))
-            }
+            (None, Some(pending)) => site.replace_pending(pending, Some((new, is_pending))),
+            (None, None) => site.redirect(lead(new, self.link.bare(), is_pending)),
         };
         if !is_linked {
             return Err(node);
         }
         std::mem::forget(node);
         Ok(Put { new, old, unlinked })
-    }
-
-    /// Has `new` lead to `next`, and returns the link to `new`.
-    #[inline(always)]
-    fn lead(new: Entry<'_>, next: Link, is_pending: bool) -> Link {
-        // `Relaxed`, here and for the hints: the CAS that links the node releases all of it.
-        (new.header().next).store(
-            if is_pending { next.pending() } else { next }.raw(),
-            Relaxed,
-        );
-        Link::to_node(new.0)
-    }
-
-    /// Takes the pending node out of the list, if it still has no value. Its maker frees it.
-    #[cold]
-    fn replace_pending(&self, link_successor: impl Fn(Link) -> Link) -> bool {
-        // SAFETY: the cursor protects the node.
-        let header = self.pending.map(|node| unsafe { Header::of(node) });
-        let next = header.and_then(|header| Link::mark_pending(&header.next, link_successor));
-        next.inspect(|&next| self.unlink(next)).is_some()
     }
 
     /// The address of the pending node, if that is what matched.
@@ -326,23 +278,80 @@ impl<'g> Position<'g> {
 
     /// Takes it out of the table if so, which keeps it from getting a value.
     pub(crate) fn remove_pending(&self) -> bool {
-        self.replace_pending(|next| next)
+        (self.pending).is_some_and(|pending| self.site().replace_pending(pending, None))
     }
 
     #[inline(always)]
-    fn replace(&self, old: Entry<'_>, new: Entry<'_>, is_pending: bool) -> bool {
+    fn replace_sharing(&self, new: Entry<'_>) -> bool {
+        let old = (self.entry).filter(|old| self.reach == Reach::Whole && !old.is_placeholder());
+        let old = old.expect("a value is shared with the entry that has it");
+        // SAFETY: the cursor protects the whole of the one, and the other is ours.
+        unsafe { self.site().replace_sharing(old, new) }
+    }
+
+    /// Takes the entry out of the table, unless another thread did or there is none.
+    #[inline(always)]
+    pub(crate) fn remove(&self) -> Option<Unlinked<'g>> {
+        let (entry, site) = (self.entry?, self.site());
+        site.unlink(entry, Link::mark(&entry.header().next)?);
+        Some(site.unlinked(entry))
+    }
+}
+
+/// The word before a position, and what it held. The rare cases take this by value, so that the
+/// position can stay in registers. It does not outlive the position, which protects the word.
+#[derive(Clone, Copy)]
+struct Site<'g> {
+    guard: &'g Guard<'g>,
+    before: &'g LinkCell,
+    link: Link,
+}
+
+/// Has `new` lead to `next`, and returns the link to `new`.
+#[inline(always)]
+fn lead(new: Entry<'_>, next: Link, is_pending: bool) -> Link {
+    let next = if is_pending { next.pending() } else { next };
+    // `Relaxed`, here and for the hints: the CAS that links the node releases all of it.
+    new.header().next.store(next.raw(), Relaxed);
+    Link::to_node(new.node)
+}
+
+impl<'g> Site<'g> {
+    /// Makes the word lead to `next`, unless another thread has changed it.
+    #[inline(always)]
+    fn redirect(self, next: Link) -> bool {
+        let redirected = self.link.redirected(next);
+        self.link.cas(self.before, redirected).is_ok()
+    }
+
+    /// For an entry that this thread has just marked, and that leads to `next`.
+    #[inline(always)]
+    fn unlink(self, marked: Entry<'_>, next: Link) {
+        if !self.redirect(next) {
+            cold_path();
+            Position::unlink_marked(self.guard, marked.hash());
+        }
+    }
+
+    /// For an entry that this thread has marked.
+    #[inline(always)]
+    fn unlinked(self, entry: Entry<'g>) -> Unlinked<'g> {
+        let guard = self.guard;
+        Unlinked { entry, guard }
+    }
+
+    #[inline(always)]
+    fn replace(self, old: Entry<'_>, new: Entry<'_>, is_pending: bool) -> bool {
         if !is_pending {
             new.freq().store(old.freq().load(Relaxed), Relaxed);
             new.queue().store(old.queue().load(Relaxed), Relaxed);
         }
-        let mut next = Link::load(&old.header().next);
+        let cell = &old.header().next;
+        let mut next = Link::load(cell);
         while !next.is_marked() {
-            match next.cas(
-                &old.header().next,
-                Self::lead(new, next, is_pending).marked(),
-            ) {
+            match next.cas(cell, lead(new, next, is_pending).marked()) {
                 Ok(()) => {
-                    self.unlink(Link::to_node(new.0));
+                    self.unlink(old, Link::to_node(new.node));
                     return true;
                 }
                 Err(changed) => next = changed,
@@ -351,16 +360,26 @@ impl<'g> Position<'g> {
         false
     }
 
+    /// Takes a node out of the list, if it is still pending, and links its `successor`, which may be
+    /// pending too. The node's maker frees it.
+    #[cold]
+    fn replace_pending(self, node: NonNull<Header>, successor: Option<(Entry<'_>, bool)>) -> bool {
+        // SAFETY: the position protects the node.
+        let pending = unsafe { Entry::new(node) };
+        let link_successor =
+            |next| successor.map_or(next, |(new, is_pending)| lead(new, next, is_pending));
+        let next = Link::mark_pending(&pending.header().next, link_successor);
+        next.inspect(|&next| self.unlink(pending, next)).is_some()
+    }
+
+    /// # Safety
+    /// The contents of neither node are dropped meanwhile.
     #[inline(never)]
-    fn replace_sharing(&self, new: Entry<'_>) -> bool {
-        let old = self
-            .entry()
-            .filter(|old| self.reach == Reach::Whole && !old.is_placeholder());
-        let old = old.expect("a value is shared with the entry that has it");
-        // SAFETY: the cursor protects the whole of the one, and the other is ours.
-        let [old_shared, shared] = [old, new].map(|entry| unsafe { shared_value(entry.0) });
+    unsafe fn replace_sharing(self, old: Entry<'g>, new: Entry<'_>) -> bool {
+        // SAFETY: the caller's promise.
+        let [old_shared, shared] = [old, new].map(|entry| unsafe { shared_value(entry) });
         let shared = shared.expect("the caller has seen the flag");
-        let holder = old_shared.as_ref().map_or(old.0, |shared| shared.node);
+        let holder = old_shared.as_ref().map_or(old.node, |shared| shared.node);
         assert!(
             shared.node == holder,
             "a value is shared with the entry that has it"
@@ -368,11 +387,7 @@ impl<'g> Position<'g> {
         if old_shared.is_some() {
             let is_replaced = self.replace(old, new, false);
             if is_replaced {
-                Unlinked {
-                    node: old.0,
-                    guard: self.guard,
-                }
-                .retire();
+                self.unlinked(old).retire();
             }
             return is_replaced;
         }
@@ -383,24 +398,5 @@ impl<'g> Position<'g> {
             shared.is_owned.store(false, Relaxed);
         }
         is_replaced
-    }
-
-    /// Takes the entry out of the table, unless another thread did or there is none.
-    #[inline(always)]
-    pub(crate) fn remove(&self) -> Option<Unlinked<'g>> {
-        let entry = self.entry()?;
-        self.unlink(Link::mark(&entry.header().next)?);
-        Some(Unlinked {
-            node: entry.0,
-            guard: self.guard,
-        })
-    }
-
-    #[inline(always)]
-    fn unlink(&self, next: Link) {
-        if !self.redirect(next) {
-            crate::hint::cold_path();
-            Self::unlink_marked(self.guard, self.hash);
-        }
     }
 }

@@ -7,9 +7,10 @@ use super::resize::SPARSE_UP_TO;
 use super::search::{Cursor, Outdated};
 use super::untyped::{HashRange, Table};
 use super::walk::Walk;
-use crate::raw::reclaim::{Hazards, Lent, Local, Reach, ThreadIdGuard, Visit};
+use crate::raw::reclaim::{Hazards, Lent, Local, Reach, ThreadIdGuard, Visit, catch_up};
 use crate::sync::CHECKING;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 /// Ends a visit when it is dropped, which may run the destructors of removed keys and values.
@@ -28,6 +29,17 @@ pub(crate) struct Found<'a, T: MapTypes> {
     table: &'a Table,
 }
 
+impl<'a, T: MapTypes> Found<'a, T> {
+    /// # Safety
+    /// `table` has these types, and the calling thread protects the whole `node` during `'a`.
+    #[inline(always)]
+    unsafe fn new(table: &'a Table, node: NonNull<Header>) -> Self {
+        // SAFETY: the caller's promise.
+        let item = unsafe { Item::new(node) };
+        Self { item, table }
+    }
+}
+
 impl<T: MapTypes> Clone for Found<'_, T> {
     fn clone(&self) -> Self {
         *self
@@ -40,7 +52,7 @@ impl<T: MapTypes> Copy for Found<'_, T> {}
 pub(crate) struct Reader<'m, T: MapTypes> {
     // The order of the fields is the order in which they must be dropped.
     cursor: Cursor<'m>,
-    _visit: EndOfVisit<'m>,
+    visit: EndOfVisit<'m>,
     _id: Option<ThreadIdGuard>,
     map: PhantomData<&'m Map<T>>,
 }
@@ -64,55 +76,14 @@ impl<'m, T: MapTypes> Reader<'m, T> {
     pub(crate) fn new(map: &'m Map<T>) -> Self {
         let table = map.table();
         let (local, _id) = table.reclaimer.local();
-        // SAFETY: `enter` has acquired the hazard pointers and checked the epoch.
-        let cursor = unsafe { Cursor::new(table, local, enter(table, local)) };
-        let _visit = EndOfVisit(Visit::new(&table.reclaimer, local));
+        let (hazards, visit) = (enter(table, local), Visit::new(&table.reclaimer, local));
         Self {
-            cursor,
-            _visit,
+            // SAFETY: `enter` has acquired the hazard pointers and checked the epoch.
+            cursor: unsafe { Cursor::new(table, hazards, visit.epoch) },
+            visit: EndOfVisit(visit),
             _id,
             map: PhantomData,
         }
-    }
-
-    /// [`Self::new`], if that takes no call.
-    #[inline(always)]
-    pub(crate) fn try_new(map: &'m Map<T>) -> Option<Self> {
-        let table = map.table();
-        let local = table.reclaimer.direct_local()?;
-        let visit = Visit::new(&table.reclaimer, local);
-        // SAFETY: the epoch is checked next.
-        let cursor = (local.hazards.try_acquire())
-            .then(|| unsafe { Cursor::in_epoch(table, local, &local.hazards, visit.epoch) })?;
-        cursor.check::<true>().ok()?;
-        Some(Self {
-            cursor,
-            _visit: EndOfVisit(visit),
-            _id: None,
-            map: PhantomData,
-        })
-    }
-
-    /// # Safety
-    /// A cursor of this reader protects the whole `node` during `'a`.
-    #[inline(always)]
-    unsafe fn found<'a>(table: &'a Table, node: NonNull<Header>) -> Found<'a, T> {
-        // SAFETY: the caller's promise; the reader is this map's.
-        Found {
-            item: unsafe { Item::new(node) },
-            table,
-        }
-    }
-
-    /// The first entry of this hash, or the outer `None` if finding it would take a call.
-    #[inline(always)]
-    pub(crate) fn try_first(&mut self, hash: u32) -> Option<Option<Found<'_, T>>> {
-        let node = self
-            .cursor
-            .try_find::<true>(hash, Reach::Whole, |_| true)
-            .ok()?;
-        // SAFETY: the cursor protects it for as long as `self` is borrowed.
-        Some(node.map(|node| unsafe { Self::found(self.cursor.table, node) }))
     }
 
     /// The entry of this hash that `matches`.
@@ -123,16 +94,15 @@ impl<'m, T: MapTypes> Reader<'m, T> {
         mut matches: impl FnMut(Item<'_, T>) -> bool,
     ) -> Option<Found<'_, T>> {
         // SAFETY: the cursor protects the whole node meanwhile.
-        let node = (self.cursor).find(hash, Reach::Whole, |node| {
-            matches(unsafe { Item::new(node) })
-        })?;
-        // SAFETY: as in `try_first`.
-        Some(unsafe { Self::found(self.cursor.table, node) })
+        let matches = |node| matches(unsafe { Item::new(node) });
+        let node = self.cursor.find(hash, Reach::Whole, matches)?;
+        // SAFETY: the cursor protects it for as long as `self` is borrowed.
+        Some(unsafe { Found::new(self.cursor.table, node) })
     }
 
     #[inline(always)]
     pub(crate) fn counter(&self) -> ReadCounter<'m> {
-        ReadCounter(self.cursor.local)
+        ReadCounter(self.visit.0.local)
     }
 
     /// Starts loading what searches for up to `N` hashes will read, if the table has outgrown the
@@ -154,13 +124,13 @@ impl<'m, T: MapTypes> Reader<'m, T> {
         mut visit: impl FnMut(Found<'_, T>),
     ) -> bool {
         let table = self.cursor.table;
-        let Some(run) = protect_run(&self.cursor, *rest) else {
+        let Some(run) = protect_run(&self.cursor, self.visit.0.local, *rest) else {
             return false;
         };
         rest.start = u64::from(run.hash) + 1;
         for node in std::iter::once(run.first).chain(run.others.iter().map(|other| other.1)) {
             // SAFETY: `protect_run` has protected it, with the reader's cursor or one in `run`.
-            visit(unsafe { Self::found(table, node) });
+            visit(unsafe { Found::new(table, node) });
         }
         true
     }
@@ -175,10 +145,13 @@ struct Run<'m> {
 }
 
 /// `keeper` protects the first node.
-fn protect_run<'m>(keeper: &Cursor<'m>, range: HashRange) -> Option<Run<'m>> {
-    let (table, local) = (keeper.table, keeper.local);
+fn protect_run<'m>(keeper: &Cursor<'m>, local: &'m Local, range: HashRange) -> Option<Run<'m>> {
+    if range.start >= range.end {
+        return None;
+    }
+    let table = keeper.table;
     // SAFETY: `keeper` is a call of this thread, and outlasts the run.
-    let cursor = || unsafe { Cursor::new(table, local, local.hazards.acquire()) };
+    let cursor = || unsafe { Cursor::new(table, local.hazards.acquire(), local.epoch.expected()) };
     let try_once = || {
         let (mut walk, mut run) = (Walk::new(cursor(), range), None::<Run<'m>>);
         while let Some(node) = walk.try_next::<false>(Reach::Header)? {
@@ -204,13 +177,90 @@ fn protect_run<'m>(keeper: &Cursor<'m>, range: HashRange) -> Option<Run<'m>> {
         // One check makes all those hazard pointers valid.
         walk.cursor.check::<false>().map(|()| run)
     };
-    while range.start < range.end {
+    loop {
         match try_once() {
             Ok(run) => return run,
             Err(Outdated) => _ = table.reclaimer.acknowledge(local),
         }
     }
-    None
+}
+
+/// A [`Reader`] for the usual case, in which reading takes no call. The caller must [`Self::end`]
+/// it: its destructor is for a panic, and is slow so that the reader can stay in registers.
+pub(crate) struct DirectReader<'m, T: MapTypes> {
+    cursor: ManuallyDrop<Cursor<'m>>,
+    local: &'m Local,
+    map: PhantomData<&'m Map<T>>,
+}
+
+impl<T: MapTypes> Drop for DirectReader<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn end(table: &Table) {
+            let (local, _id) = table.reclaimer.local();
+            local.hazards.release();
+            // No epoch is zero.
+            catch_up(&table.reclaimer, local, 0);
+        }
+        end(self.cursor.table);
+    }
+}
+
+impl<'m, T: MapTypes> DirectReader<'m, T> {
+    #[inline(always)]
+    pub(crate) fn new(map: &'m Map<T>) -> Option<Self> {
+        let table = map.table();
+        let local = table.reclaimer.direct_local()?;
+        if !local.hazards.try_acquire() {
+            return None;
+        }
+        // SAFETY: the epoch is checked next.
+        let cursor = unsafe { Cursor::new(table, &local.hazards, local.epoch.expected()) };
+        cursor.check::<true>().ok()?;
+        Some(Self {
+            cursor: ManuallyDrop::new(cursor),
+            local,
+            map: PhantomData,
+        })
+    }
+
+    /// The first entry of this hash, or the outer `None` if finding it would take a call.
+    #[inline(always)]
+    pub(crate) fn first(&mut self, hash: u32) -> Option<Option<Found<'_, T>>> {
+        let node = self.cursor.try_find::<true>(hash, Reach::Whole, |_| true);
+        // SAFETY: the cursor protects it for as long as `self` is borrowed.
+        let found = |node| unsafe { Found::new(self.cursor.table, node) };
+        Some(node.ok()?.map(found))
+    }
+
+    #[inline(always)]
+    pub(crate) fn counter(&self) -> ReadCounter<'m> {
+        ReadCounter(self.local)
+    }
+
+    /// This may run the destructors of removed keys and values.
+    #[inline(always)]
+    pub(crate) fn end(self) {
+        let (reclaimer, local, epoch) =
+            (&self.cursor.table.reclaimer, self.local, self.cursor.epoch);
+        std::mem::forget(self);
+        local.hazards.release();
+        Visit {
+            reclaimer,
+            local,
+            epoch,
+        }
+        .end();
+    }
+
+    /// [`Self::end`], for a caller that has a `result` to return.
+    #[inline(always)]
+    pub(crate) fn end_with<R>(self, result: R) -> R {
+        self.end();
+        result
+    }
 }
 
 /// Counts hits and misses for the calling thread.
@@ -252,7 +302,7 @@ impl<'m, T: MapTypes> Lender<'m, T> {
         self.map.assert_own(found.table);
         self.lent.insert(found.item.entry().address());
         // SAFETY: it is named in `lent` before its hazard pointer is cleared, and until `refresh`.
-        unsafe { Item::new(found.item.entry().0) }
+        unsafe { Item::new(found.item.entry().node) }
     }
 
     /// Lets go of all that was lent, which may run the destructors of removed keys and values.

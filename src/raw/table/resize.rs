@@ -95,9 +95,9 @@ impl Resized {
 
 fn switch(guard: &Guard<'_>, old: &Directory, mut new: Directory) {
     new.settled_sizes = settled_sizes(&new);
-    if let Some(old) = guard.table.buckets.replace(old, new) {
+    if let Some(old) = guard.table().buckets.replace(old, new) {
         // SAFETY: the CAS put it out of reach, and gave it to us.
-        unsafe { guard.call.defer(old) };
+        unsafe { guard.call().defer(old) };
     }
 }
 
@@ -106,7 +106,7 @@ fn may_shrink(guard: &Guard<'_>, directory: &Directory) -> bool {
     // A link has one bit for its bucket's generation. So before a level goes, no call may be left
     // that knew the one before it. That also bounds the levels that a stopped thread holds back.
     let is_unambiguous =
-        directory.direction == Direction::Shrinking || !guard.table.has_deferred_arrays();
+        directory.direction == Direction::Shrinking || !guard.table().has_deferred_arrays();
     level.linked.load(SeqCst) as usize == level.cells.len() && is_unambiguous
 }
 
@@ -149,15 +149,18 @@ fn shrink(guard: &Guard<'_>, directory: &Directory, level: &Level) -> Resized {
     let first = level.unlinked.load(SeqCst);
     let end = len.min(first + STEP);
     let (position, range) = geometry(depth, first, end);
-    guard.prefetch_range(range);
     for index in first..end {
-        Link::mark(&level.cells[index as usize]);
-        Position::unlink_marked(guard, position(index));
+        let (position, next) = (position(index), Link::mark(&level.cells[index as usize]));
+        // A table that shrinks is sparse, so mostly the bucket before leads straight to this one.
+        let (before, link) = (directory.of(position), directory.link_to(position).ready());
+        if next.is_none_or(|next| link.cas(before, link.redirected(next)).is_err()) {
+            Position::unlink_marked(guard, position);
+        }
     }
     _ = level.unlinked.compare_exchange(first, end, SeqCst, SeqCst);
     if end == len {
         // A search that has read a link to one of these buckets must not follow it any more.
-        guard.table.reclaimer.begin_epoch();
+        guard.table().reclaimer.begin_epoch();
         switch(guard, directory, directory.without_spare_level());
     }
     Resized::Shrank(depth, range)

@@ -5,7 +5,7 @@ use super::buckets::Directory;
 use super::link::{Link, LinkCell, Target};
 use super::node::Header;
 use super::untyped::Table;
-use crate::raw::reclaim::{Hazards, Local, Reach};
+use crate::raw::reclaim::{Hazards, Reach};
 use crate::raw::util::prefetch;
 use std::hint::select_unpredictable;
 use std::ptr::NonNull;
@@ -16,10 +16,9 @@ pub(super) struct Outdated;
 /// One search's hazard pointers. The last node that it protected stays so until it is dropped.
 pub(super) struct Cursor<'m> {
     pub(super) table: &'m Table,
-    pub(super) local: &'m Local,
     pub(super) hazards: &'m Hazards,
     /// The epoch in which the search began.
-    epoch: u64,
+    pub(super) epoch: u64,
 }
 
 impl Drop for Cursor<'_> {
@@ -31,27 +30,12 @@ impl Drop for Cursor<'_> {
 
 impl<'m> Cursor<'m> {
     /// # Safety
-    /// `local` is the calling thread's record in `table`, and it has acquired `hazards` from it.
-    /// Before the cursor is used, the thread has passed a check of the epoch, in a call that lasts
-    /// as long.
+    /// The calling thread has acquired `hazards` from its record in `table`, and expects `epoch`.
+    /// Before the cursor is used, it has passed a check of the epoch, in a call that lasts as long.
     #[inline(always)]
-    pub(super) unsafe fn new(table: &'m Table, local: &'m Local, hazards: &'m Hazards) -> Self {
-        // SAFETY: the caller's promise.
-        unsafe { Self::in_epoch(table, local, hazards, local.epoch.expected()) }
-    }
-
-    /// # Safety
-    /// As for [`Self::new`], and `epoch` is the one that the thread expects.
-    #[inline(always)]
-    pub(super) unsafe fn in_epoch(
-        table: &'m Table,
-        local: &'m Local,
-        hazards: &'m Hazards,
-        epoch: u64,
-    ) -> Self {
+    pub(super) unsafe fn new(table: &'m Table, hazards: &'m Hazards, epoch: u64) -> Self {
         Self {
             table,
-            local,
             hazards,
             epoch,
         }
@@ -78,7 +62,7 @@ impl<'m> Cursor<'m> {
     /// Begins a new search in the current epoch. Nodes that are protected stay so.
     #[inline(always)]
     pub(super) fn renew(&mut self) {
-        self.epoch = self.table.reclaimer.acknowledge(self.local);
+        self.epoch = self.table.reclaimer.renew();
     }
 
     /// Protects `node` in place of the last one.
@@ -177,7 +161,7 @@ impl<'m> Cursor<'m> {
                         link = self.resume(header, link)?;
                     }
                 }
-                Target::Bucket(position) if position > u64::from(hash) => return Ok(None),
+                Target::Bucket(_) if link.ends_search_for(hash) => return Ok(None),
                 Target::Bucket(position) => {
                     crate::hint::cold_path();
                     // SAFETY: the link was just read.
@@ -220,10 +204,8 @@ impl<'m> Cursor<'m> {
         }
         for (link, &hash) in links.iter().zip(hashes) {
             // SAFETY: the link was read in this search, and the header is used only here.
-            let first = link
-                .first_node()
-                .map(|first| unsafe { self.protect::<true>(first, Reach::Header) });
-            if let Some(Ok(header)) = first {
+            let protect = |first| unsafe { self.protect::<true>(first, Reach::Header) };
+            if let Some(Ok(header)) = link.first_node().map(protect) {
                 // No branch here depends on the node, which may still be on its way.
                 let next = Link::load(&header.next);
                 prefetch(select_unpredictable(header.hash < hash, next, *link).raw());

@@ -1,7 +1,7 @@
 //! Checks of a table that no thread is using. Only in checking builds.
 
 use super::entry::Entry;
-use super::guard::Guard;
+use super::guard::{Guard, OwnedGuard};
 use super::item::shared_value;
 use super::link::{Link, Target};
 use super::node::flag;
@@ -16,7 +16,7 @@ impl Table {
             (self.reclaimer.threads.all()).all(|local| !local.is_in_call() && !local.lends()),
             "a call is running, a view is open, or a guard was never left"
         );
-        let mut guard = Guard::new(self);
+        let mut guard = OwnedGuard::new(self);
         guard.collect_all();
         assert_eq!(
             self.backlog(),
@@ -32,7 +32,7 @@ impl Table {
         for entry in validate_list(&guard) {
             linked += 1;
             value_nodes += u64::from(validate_sharing(entry));
-            let found = guard.find(entry.hash(), |other| other.0 == entry.0);
+            let found = guard.find(entry.hash(), |other| other == entry);
             assert!(
                 found.is_some() || Link::load(&entry.header().next).is_pending(),
                 "a node is out of its bucket's reach"
@@ -97,7 +97,7 @@ fn validate_list<'g>(guard: &'g Guard<'_>) -> Vec<Entry<'g>> {
 /// Returns whether the entry's value lives in another node.
 fn validate_sharing(entry: Entry<'_>) -> bool {
     // SAFETY: no other thread is using the table, and a node keeps the one whose value it shares.
-    let holder = unsafe { shared_value(entry.0).map(|shared| Entry::new(shared.node)) };
+    let holder = unsafe { shared_value(entry).map(|shared| Entry::new(shared.node)) };
     holder.is_some_and(|holder| {
         assert!(!holder.is_linked(), "two linked nodes share a value");
         assert!(

@@ -56,9 +56,9 @@ impl<'g> Walk<'g> {
                 Target::Bucket(position) if position >= self.rest.end.min(1 << 32) => {
                     return Ok(None);
                 }
-                // SAFETY: this search read the link.
                 Target::Bucket(position) => {
-                    self.link = Link::load(unsafe { self.cursor.bucket::<false>(position) }?)
+                    // SAFETY: this search read the link.
+                    self.link = Link::load(unsafe { self.cursor.bucket::<false>(position) }?);
                 }
             }
         }

@@ -1,0 +1,274 @@
+//! The usual load: one that holds its key with a pending node, and stores its result in that.
+
+use super::claim::Entries;
+use super::flight::{Completer, IN_LOADER, LoadResult};
+use crate::engine::capacity::Cost;
+use crate::engine::context::Context;
+use crate::engine::txn::WriteTxn;
+use crate::engine::typed::Engine;
+use crate::engine::write::commit::{Admission, Denied};
+use crate::engine::write::insert::{AccountFor, Condition, store_node};
+use crate::engine::write::{attributes, fast};
+use crate::hint::cold_path;
+use crate::raw::{Attributes, Entry, Guard, OwnedGuard, Pending, Scope};
+use crate::types::{Authority, EntryOptions, Refusal};
+use std::sync::Arc;
+
+type Node<'e, K, V> = Pending<'e, Entries<K, V>>;
+
+/// Dropping it before it has ended passes the load on to another caller.
+pub(super) struct PendingLoad<'e, K, V, A: Authority> {
+    engine: &'e Engine<K, V, A>,
+    /// `None` once it has ended.
+    node: Option<Node<'e, K, V>>,
+}
+
+impl<K, V, A: Authority> Drop for PendingLoad<'_, K, V, A> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(node) = self.node.take() {
+            fail(self.engine, node, &|| LoadResult::Abandoned);
+        }
+    }
+}
+
+/// Ends a load that has no value, and gives its waiters the `result`.
+#[cold]
+#[inline(never)]
+fn fail<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    node: Node<'_, K, V>,
+    result: &dyn Fn() -> LoadResult<V>,
+) {
+    let guard = engine.map.enter();
+    let cx = engine.context(&guard);
+    cx.counters().load_failures.add(1);
+    if let Some(completer) = abandon(engine, cx, node) {
+        completer.0.complete(result());
+    }
+    engine.finish(guard);
+}
+
+/// Frees the node of a load that stores nothing in it, and returns its waiters.
+#[cold]
+fn abandon<K, V, A>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    node: Node<'_, K, V>,
+) -> Option<Completer<V>> {
+    let (address, mut completer) = (node.address(), None);
+    node.abandon(cx.guard, || completer = engine.waiters.take(address));
+    engine.parts.loads.release(cx);
+    completer
+}
+
+impl<'e, K, V, A: Authority> PendingLoad<'e, K, V, A> {
+    #[inline(always)]
+    pub(super) fn new(engine: &'e Engine<K, V, A>, node: Node<'e, K, V>) -> Self {
+        let node = Some(node);
+        Self { engine, node }
+    }
+
+    /// The word for the [`Scope`] in which the loader runs and the load is finished.
+    #[inline(always)]
+    pub(super) fn scope_word(&self) -> usize {
+        (self.node.as_ref()).map_or(0, |node| node.address() + IN_LOADER)
+    }
+}
+
+impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
+    /// Stores and shares what the loader has returned. `scope` has [`Self::scope_word`] until the
+    /// load has ended, since `Clone` and the weigher can no more wait for it than the loader can.
+    #[inline(always)]
+    pub(super) fn finish<E: Send + Sync + 'static>(
+        mut self,
+        result: Result<(V, EntryOptions), E>,
+        scope: &Scope,
+    ) -> Result<V, Arc<E>> {
+        let engine = self.engine;
+        let (value, options) = match result {
+            Ok(loaded) => loaded,
+            Err(error) => {
+                let error = Arc::new(error);
+                scope.set(0);
+                let result = || LoadResult::Error(Arc::clone(&error) as _);
+                (self.node.take().into_iter()).for_each(|node| fail(engine, node, &result));
+                return Err(error);
+            }
+        };
+        let (stored, guard) = (value.clone(), engine.map.enter());
+        let completer = match self.is_bare(options) {
+            true => self.store_bare(&guard, stored, scope),
+            false => self.store(&guard, stored, options, scope),
+        };
+        // Before the listener runs, so that the waiters do not wait for that as well.
+        if let Some(completer) = completer {
+            share(engine, guard, completer, &value);
+        } else {
+            engine.finish(guard);
+        }
+        Ok(value)
+    }
+
+    /// Whether the entry has no attributes, and needs no transaction to be admitted.
+    #[inline(always)]
+    fn is_bare(&self, options: EntryOptions) -> bool {
+        let parts = &self.engine.parts;
+        (self.node.as_ref()).is_some_and(|node| node.fits_exactly(&Attributes::NONE))
+            && fast::eligible_lifetime(self.engine, options)
+                .is_some_and(|lifetime| fast::is_untimed(parts, lifetime))
+            && parts.shared.capacity.fits_beside_pins(1)
+    }
+
+    #[inline(always)]
+    fn store_bare(mut self, guard: &Guard<'_>, value: V, scope: &Scope) -> Option<Completer<V>> {
+        let (engine, cx) = (self.engine, self.engine.context(guard));
+        let account = |new: Option<Entry<'_>>| {
+            if let Some(new) = new {
+                fast::make_room(engine, cx, new, None);
+            }
+        };
+        complete(
+            engine,
+            cx,
+            self.node.take()?,
+            value,
+            &Attributes::NONE,
+            scope,
+            account,
+        )
+    }
+
+    #[inline(always)]
+    fn store(
+        mut self,
+        guard: &Guard<'_>,
+        value: V,
+        options: EntryOptions,
+        scope: &Scope,
+    ) -> Option<Completer<V>> {
+        let (engine, parts) = (self.engine, &self.engine.parts);
+        engine.transact(
+            guard,
+            #[inline(always)]
+            |txn| {
+                let node = self.node.as_ref()?;
+                parts.policy.prefetch(guard, node.hash());
+                let planned =
+                    attributes::for_value(engine, node.key(), &value, options, || txn.now());
+                let attributes = match planned {
+                    Ok(attributes) if node.fits(&attributes) => attributes,
+                    Ok(attributes) => return self.store_in_new_node(txn, value, attributes, scope),
+                    Err(refusal) => return self.end_unstored(txn, Some(refusal), scope),
+                };
+                let cost = Cost::new(attributes.weight, attributes.pinned);
+                let mut account = AccountFor::default();
+                loop {
+                    let account = account.get(engine, txn, node.key(), &value);
+                    let admission = match Admission::request(parts, txn, account, cost, None, false)
+                    {
+                        Ok(admission) => admission,
+                        Err(Denied::Retry) => {
+                            cold_path();
+                            continue;
+                        }
+                        Err(Denied::Refused(refusal)) => {
+                            return self.end_unstored(txn, Some(refusal), scope);
+                        }
+                    };
+                    let owner = admission.owner(None);
+                    let attributes = Attributes {
+                        owner,
+                        ..attributes
+                    };
+                    let account = |new: Option<Entry<'_>>| match new {
+                        Some(new) => _ = admission.commit_new(parts, txn, new),
+                        None => admission.cancel(txn),
+                    };
+                    let node = self.node.take()?;
+                    return complete(engine, txn.cx, node, value, &attributes, scope, account);
+                }
+            },
+        )
+    }
+
+    /// For a result that is pinned, or that needs a word which the pending node does not have.
+    #[cold]
+    fn store_in_new_node(
+        self,
+        txn: &WriteTxn<'_>,
+        value: V,
+        attributes: Attributes,
+        scope: &Scope,
+    ) -> Option<Completer<V>> {
+        let (engine, node) = (self.engine, self.node.as_ref()?);
+        engine.parts.loads.shape.widen(attributes.shape());
+        let key = node.key().clone();
+        let new = (engine.map).new_node(txn.cx.guard, node.hash(), key, value, &attributes);
+        store_node(engine, txn, new, Condition::HeldBy(node.address()));
+        self.end_unstored(txn, None, scope)
+    }
+
+    /// Ends a load whose result does not go into its pending node.
+    #[cold]
+    fn end_unstored(
+        mut self,
+        txn: &WriteTxn<'_>,
+        refusal: Option<Refusal>,
+        scope: &Scope,
+    ) -> Option<Completer<V>> {
+        if let Some(refusal) = refusal.filter(|_| self.node.as_ref().is_some_and(Node::is_linked)) {
+            self.engine.parts.refuse(txn, refusal);
+        }
+        scope.set(0);
+        txn.cx.counters().loads.add(1);
+        abandon(self.engine, txn.cx, self.node.take()?)
+    }
+}
+
+/// Gives the node its value, and shows `account` the entry, or `None` if a write has taken the key
+/// meanwhile. Returns the waiters.
+#[inline(always)]
+fn complete<K, V, A>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    node: Node<'_, K, V>,
+    value: V,
+    attributes: &Attributes,
+    scope: &Scope,
+    account: impl FnOnce(Option<Entry<'_>>),
+) -> Option<Completer<V>> {
+    scope.set(0);
+    cx.counters().loads.add(1);
+    match node.complete(cx.guard, value, attributes) {
+        Ok((new, is_observed)) => {
+            engine.parts.loads.release(cx);
+            let mut completer = None;
+            if is_observed {
+                cold_path();
+                completer = engine.waiters.take(new.entry().address());
+            }
+            account(Some(new.entry()));
+            completer
+        }
+        Err((node, _value)) => {
+            cold_path();
+            account(None);
+            abandon(engine, cx, node)
+        }
+    }
+}
+
+/// Gives the waiters the value, and then finishes the write, also if `Clone` panics.
+#[cold]
+fn share<K, V: Clone, A: Authority>(
+    engine: &Engine<K, V, A>,
+    guard: OwnedGuard<'_>,
+    completer: Completer<V>,
+    value: &V,
+) {
+    engine.transact(&guard, move |_| {
+        completer.0.complete(LoadResult::Value(value.clone()))
+    });
+    engine.finish(guard);
+}
