@@ -53,7 +53,7 @@ pub enum Refusal {
     /// The question has collected as many answers as it may.
     #[error("the question has too many answers")]
     TooManyAnswers,
-    /// A thread stopped inside a lookup keeps too much removed data from being freed.
+    /// A thread stopped inside a call keeps too much removed data from being freed.
     #[error("too much removed data is waiting to be freed")]
     ReclaimBacklog,
 }

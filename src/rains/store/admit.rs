@@ -10,7 +10,7 @@ use super::tree::{Row, everywhere};
 use crate::EntryRef;
 use crate::rains::{Context, Event, Inserted, Name, Refusal, UnixTime};
 
-/// Removed versions may pile up to the cache's capacity plus this, far more than a thread that is
+/// Removed versions and timers may pile up to the cache's capacity plus this, far more than a thread that is
 /// merely descheduled holds back.
 const BACKLOG_ALLOWANCE: u64 = if cfg!(test) { 1 << 8 } else { 1 << 18 };
 
@@ -288,20 +288,40 @@ mod tests {
         }
     }
 
-    #[test]
-    fn a_stopped_reader_stops_inserts_but_not_removals() {
+    fn groups() -> MultiCache<Plain> {
         let limits = Limits::new(CacheKind::Assertions, 4, None);
-        let groups = MultiCache::new(Plain, limits, &Environment::new());
-        let insert = |id: u32| {
-            let value = Fingerprinted::new(id.into());
-            groups.insert(&0, Item::new(value, UnixTime::MAX, Pin::Unpinned))
-        };
+        MultiCache::new(Plain, limits, &Environment::new())
+    }
+
+    fn insert(groups: &MultiCache<Plain>, id: u32) -> Result<Inserted, Refusal> {
+        let value = Fingerprinted::new(id.into());
+        groups.insert(&0, Item::new(value, UnixTime::MAX, Pin::Unpinned))
+    }
+
+    #[test]
+    fn a_stopped_reader_stops_no_insert() {
+        let groups = groups();
+        insert(&groups, 0).unwrap();
+        groups.get(&0, |_| {
+            for id in 1..3 * BACKLOG_CHECK_INTERVAL {
+                assert_eq!(insert(&groups, id), Ok(Inserted::Added));
+            }
+        });
+    }
+
+    #[test]
+    fn a_backlog_stops_inserts_but_not_removals() {
+        let groups = groups();
         let reader = groups.engine.view();
-        let refusal = (0..3 * BACKLOG_CHECK_INTERVAL).find_map(|id| insert(id).err());
+        let refusal = (0..3 * BACKLOG_CHECK_INTERVAL).find_map(|id| {
+            // A view holds back each version that it has lent.
+            reader.get(&0);
+            insert(&groups, id).err()
+        });
         assert_eq!(refusal, Some(Refusal::ReclaimBacklog));
-        assert_eq!(insert(0), Err(Refusal::ReclaimBacklog));
+        assert_eq!(insert(&groups, 0), Err(Refusal::ReclaimBacklog));
         assert_eq!(groups.purge(&0), 4);
         drop(reader);
-        assert_eq!(insert(0), Ok(Inserted::Added));
+        assert_eq!(insert(&groups, 0), Ok(Inserted::Added));
     }
 }

@@ -61,9 +61,10 @@ impl Footprint {
         K: Hash + Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
+        let stats = cache.stats();
         Self {
             entries: cache.entry_count(),
-            awaiting_free: cache.stats().reclaim_backlog,
+            awaiting_free: stats.reclaim_backlog + stats.reclaim_backlog_records,
         }
     }
 }
