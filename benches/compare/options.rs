@@ -23,7 +23,8 @@ Lists are separated by commas. With no options everything runs, which takes abou
                       short turns, one round and smaller scenarios. Other options override it
   --workloads LIST    loader, resolver, quotas, flood; read-10k, read-1m, hot, 95-5, 50-50, aside,
                       churn
-  --contenders LIST   ours, clock, view, many, view-many, quick_cache, moka, scc, tinyufo, foyer,
+  --contenders LIST   ours, clock, ours-lru, size-aware, view,
+                      many, view-many, quick_cache, moka, scc, tinyufo, foyer,
                       mutex, sharded, rains; and none, which is the harness alone
   --against NAME      the contender that the others are paired with in throughput; default:
                       quick_cache

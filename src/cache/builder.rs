@@ -120,6 +120,24 @@ impl<K, V, A> CacheBuilder<K, V, A> {
         self
     }
 
+    /// Refuses an entry that weighs more than this, as [`TooHeavy`](crate::Refusal::TooHeavy), so
+    /// that no one entry pushes out many. The default is the capacity. A loader's callers still get
+    /// its value.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::builder()
+    ///     .max_capacity(1 << 20)
+    ///     .weigher(|_, body: &Vec<u8>| body.len() as u32)
+    ///     .max_entry_weight(1 << 16)
+    ///     .build();
+    /// assert!(cache.insert("/logo.png", vec![0; 5_000]).is_stored());
+    /// assert!(!cache.insert("/film.mp4", vec![0; 900_000]).is_stored());
+    /// ```
+    pub fn max_entry_weight(mut self, weight: u32) -> Self {
+        self.config.base.max_entry_weight = weight;
+        self
+    }
+
     /// Chooses how victims are picked. The default is [`EvictionPolicy::ScanResistant`].
     pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
         self.config.base.policy = policy;

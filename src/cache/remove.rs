@@ -87,11 +87,11 @@ where
         });
     }
 
-    /// Moves the CLOCK hand, offering `choose` the unpinned entries that eviction would take, one
-    /// after another, until it returns `Some`. Returns `None` once it has declined them all.
+    /// Offers `choose` the unpinned entries that eviction would take, one after another, until it
+    /// returns `Some`. Returns `None` once it has declined them all, which walks the cache.
     ///
-    /// Nothing is removed. This is for evicting in a way of your own, such as one item of a group,
-    /// and is meant for [`EvictionPolicy::Clock`](crate::EvictionPolicy::Clock).
+    /// Nothing is removed. This is for evicting in a way of your own, such as one item of a group.
+    /// Under `ScanResistant` and `Clock` it moves the hand, so a declined entry gets a second chance.
     pub fn pick_victim<R>(
         &self,
         mut choose: impl FnMut(EntryRef<'_, K, V>) -> Option<R>,

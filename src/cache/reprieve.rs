@@ -6,12 +6,14 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 
 impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
-    /// Lets the entry under `key` survive the next pass of the CLOCK hand, without counting a hit.
-    /// This is CLOCK's second chance, or elsewhere a touch.
+    /// Notes a use of the entry under `key`, without counting a hit. This is CLOCK's second chance,
+    /// or elsewhere a touch. Call it after a write that should count as a use.
     ///
-    /// A new entry starts unused, so the next insert may evict it. Call this after an insert that
-    /// should count as a use. Under [`EvictionPolicy::Clock`](crate::EvictionPolicy::Clock) an
-    /// entry that was read survives two passes, and so still outlives it.
+    /// | [`EvictionPolicy`](crate::EvictionPolicy) | The entry |
+    /// |---|---|
+    /// | `ScanResistant` | passes probation, or else survives the next pass of the hand |
+    /// | `Clock` | survives the next pass of the hand; one that was read survives two |
+    /// | `Lru`, `SizeAware` | becomes the most recently used |
     ///
     /// ```
     /// use rainbarrel::{Cache, EvictionPolicy};
@@ -33,7 +35,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
             engine,
             self.inner.hash(key),
             |item| item.key().borrow() == key,
-            |found| engine.parts.policy.reprieve(found.item.entry()),
+            |found| {
+                let (entry, capacity) = (found.item.entry(), &engine.parts.shared.capacity);
+                (engine.parts.policy).reprieve(entry, engine.map.table(), capacity)
+            },
         );
     }
 }

@@ -87,7 +87,7 @@ fn parts(
         },
     );
     let shared = Shared {
-        capacity: Capacity::new(config.capacity()),
+        capacity: Capacity::new(config.capacity(), config.max_entry_weight),
         clock: (config.clock).unwrap_or_else(|| TimeSource::new(MonotonicClock::new())),
         lifetimes: Lifetimes {
             time_to_live: or_never(config.time_to_live),
@@ -166,6 +166,7 @@ pub(crate) fn build<K, V, A: Authority>(
         on_alarm,
     };
     engine.parts.loads.shape = SharedShape::new(expected(&engine).shape());
+    engine.has_uniform_entries &= !engine.parts.policy.watches_links();
     if counts_bytes {
         // Any insert may bring a deadline of its own.
         let mut attributes = expected(&engine);

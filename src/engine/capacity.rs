@@ -46,6 +46,7 @@ impl Cost {
 
 pub(crate) struct Capacity {
     max: AtomicU64,
+    max_entry_weight: u64,
     /// How many calls are lowering `max`. They do the trimming, so that inserts stay quick.
     shrinking: AtomicUsize,
     counts: CachePadded<Counts>,
@@ -67,8 +68,9 @@ struct Reserved {
 }
 
 impl Capacity {
-    pub(crate) fn new(max: u64) -> Self {
+    pub(crate) fn new(max: u64, max_entry_weight: u32) -> Self {
         Self {
+            max_entry_weight: max_entry_weight.into(),
             max: AtomicU64::new(max),
             shrinking: AtomicUsize::new(0),
             counts: CachePadded::default(),
@@ -108,6 +110,12 @@ impl Capacity {
     #[inline]
     pub(crate) fn fits_beside_pins(&self, weight: u64) -> bool {
         self.pinned() + weight <= self.max()
+    }
+
+    /// Whether an entry of this `weight` is sure to pass [`Self::check`].
+    #[inline]
+    pub(crate) fn admits(&self, weight: u64) -> bool {
+        self.fits_beside_pins(weight) && weight <= self.max_entry_weight
     }
 
     #[inline]
@@ -191,7 +199,7 @@ impl Capacity {
     /// Whether an entry of cost `new` can never fit in place of one of cost `old`, as things stand.
     /// It `amends` the old one if it shares its value.
     pub(crate) fn check(&self, new: Cost, old: Cost, amends: bool) -> Result<(), Refusal> {
-        if new.weight > self.max() {
+        if new.weight > self.max().min(self.max_entry_weight) {
             return Err(Refusal::TooHeavy);
         }
         let more = new.beyond(old);

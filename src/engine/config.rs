@@ -27,6 +27,7 @@ pub(crate) struct Config<K, V, A> {
 pub(crate) struct BaseConfig {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) max_capacity: Option<u64>,
+    pub(crate) max_entry_weight: u32,
     /// The capacity is in bytes, and the weigher gives only an entry's heap bytes.
     pub(crate) counts_bytes: bool,
     pub(crate) drops_promptly: bool,
@@ -55,6 +56,7 @@ impl<K, V, A> Default for Config<K, V, A> {
         let base = BaseConfig {
             name: None,
             max_capacity: None,
+            max_entry_weight: u32::MAX,
             counts_bytes: false,
             drops_promptly: false,
             max_loads: None,
@@ -101,6 +103,10 @@ impl BaseConfig {
             self.segments
                 .is_some_and(|count| !(1..=MAX_SEGMENTS).contains(&count)),
             format_args!("segments must be between 1 and {MAX_SEGMENTS}"),
+        )?;
+        when(
+            self.max_entry_weight == 0,
+            format_args!("max_entry_weight must be at least 1"),
         )?;
         when(
             self.max_backlog == 0,

@@ -58,7 +58,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
         Some(Some(found)) if is_key(found.item.key()) => {
             if let Some(value) = fresh_value(engine, found.item, access) {
                 if access == Access::Read {
-                    engine.parts.policy.on_read(found.item.entry());
+                    engine.note_read(found.item.entry());
                     counter.count(true);
                 }
                 return Ok(Some(with(found, value)));
@@ -115,7 +115,7 @@ pub(super) fn read_slow<K, V, A, R>(
     while let Some(found) = reader.find(hash, |item| is_key(item.key())) {
         if let Some(value) = fresh_value_slow(engine, found.item, access) {
             if access == Access::Read {
-                engine.parts.policy.on_read(found.item.entry());
+                engine.note_read(found.item.entry());
                 counter.count(true);
             }
             return Some(with(found, value));

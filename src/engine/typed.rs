@@ -6,7 +6,7 @@ use super::load::claim::Entries;
 use super::load::waiters::Waiters;
 use super::parts::{Parts, Writable};
 use super::txn::WriteTxn;
-use crate::raw::{Guard, Map, OwnedGuard, run_user_code};
+use crate::raw::{Entry, Guard, Map, OwnedGuard, run_user_code};
 use crate::types::{Alarm, Authority, RemovalCause};
 use std::time::Duration;
 
@@ -26,7 +26,8 @@ pub(crate) struct Engine<K, V, A> {
     pub(crate) authority_of: Option<EntryFn<K, V, A>>,
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) on_alarm: Option<AlarmFn<A>>,
-    /// Whether nothing but `time_to_live` has a say in an entry's attributes.
+    /// Whether nothing but `time_to_live` has a say in an entry's attributes, and the policy lets
+    /// entries be linked without a transaction.
     pub(crate) has_uniform_entries: bool,
 }
 
@@ -34,6 +35,11 @@ impl<K, V, A> Engine<K, V, A> {
     #[inline]
     pub(crate) fn now(&self) -> i64 {
         self.parts.shared.clock.now()
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_read(&self, entry: Entry<'_>) {
+        (self.parts.policy).on_read(entry, self.map.table(), &self.parts.shared.capacity);
     }
 
     #[inline(always)]

@@ -99,8 +99,7 @@ pub enum Op<V> {
     Amend(EntryOptions),
 }
 
-/// How a full cache chooses what to evict. Under both, a read takes no lock and at most sets two
-/// bits in the entry.
+/// How a full cache chooses what to evict. Under all of them, a read takes no lock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EvictionPolicy {
@@ -111,4 +110,26 @@ pub enum EvictionPolicy {
     /// Approximately the least recently used: an entry that was read since the hand last passed
     /// it outlives those that were not.
     Clock,
+    /// The least recently used. A read, an insert and a [reprieve](crate::Cache::reprieve) are uses;
+    /// a `compute` of a key that is there is not.
+    ///
+    /// On one thread the order is exact in a cache that has held at most 64 entries. A larger cache
+    /// evicts from among the least recent, and gives an entry that has yet to be read a third longer.
+    ///
+    /// ```
+    /// use rainbarrel::{Cache, EvictionPolicy};
+    ///
+    /// let cache = Cache::builder().max_capacity(2).eviction_policy(EvictionPolicy::Lru).build();
+    /// cache.insert("first", 1);
+    /// cache.insert("second", 2);
+    /// cache.get("first");
+    /// cache.insert("third", 3);
+    /// assert!(cache.contains_key("first") && !cache.contains_key("second"));
+    /// ```
+    Lru,
+    /// Keeps light and often-read entries in preference, to answer the most requests from a given
+    /// weight. Heavy entries miss more often, so a smaller share of the bytes may be served.
+    ///
+    /// A new entry that deserves its room less than far lighter ones is stored and evicted at once.
+    SizeAware,
 }

@@ -37,7 +37,8 @@ impl Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Refusal {
-    /// The entry alone weighs more than the cache's capacity.
+    /// The entry alone weighs more than the cache's capacity, or than its
+    /// [`max_entry_weight`](crate::CacheBuilder::max_entry_weight).
     TooHeavy,
     /// The entry's deadline has already passed.
     Expired,

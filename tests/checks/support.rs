@@ -1,10 +1,17 @@
 //! Values that notice misuse, and hashers that collide. The fuzz target uses this file too.
 
-use rainbarrel::{Cache, NoAuthority};
+use rainbarrel::{Cache, EvictionPolicy, NoAuthority};
 use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub(crate) const POLICIES: [EvictionPolicy; 4] = [
+    EvictionPolicy::ScanResistant,
+    EvictionPolicy::Clock,
+    EvictionPolicy::Lru,
+    EvictionPolicy::SizeAware,
+];
 
 /// Counts values. `Relaxed` throughout, so that it orders nothing that the cache should.
 #[derive(Default)]

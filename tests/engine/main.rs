@@ -10,6 +10,7 @@ mod expiry;
 mod hostile;
 mod loading;
 mod logging;
+mod lru;
 mod map;
 mod memory;
 #[cfg(any(feature = "metrics", feature = "metrics-024"))]

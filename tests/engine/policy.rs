@@ -1,7 +1,7 @@
 //! Which entries eviction takes.
 
 use crate::support::*;
-use rainbarrel::{Cache, EvictionPolicy};
+use rainbarrel::{Cache, EvictionPolicy, Op, Outcome, Refusal};
 use std::ops::Range;
 
 fn cache_of(capacity: u64, policy: EvictionPolicy) -> Cache<u64, ()> {
@@ -120,4 +120,62 @@ fn pick_victim_offers_each_unpinned_entry_once_and_removes_none() {
     request(&cache, 1..20);
     assert_eq!(cache.pick_victim(|entry| Some(*entry.key())), Some(0));
     assert_eq!(cache.entry_count(), 21);
+}
+
+#[test]
+fn pick_victim_and_reprieve_work_under_every_policy() {
+    for policy in POLICIES {
+        let cache = cache_of(200, policy);
+        (0..2_000).for_each(|key| _ = cache.insert(key, ()));
+        let all = sorted(cache.iter().map(|(key, ())| key));
+        let next = || cache.pick_victim(|entry| Some(*entry.key())).unwrap();
+        for _ in 0..20 {
+            let spared = next();
+            cache.reprieve(&spared);
+            assert_ne!(next(), spared, "{policy:?}");
+        }
+        let mut offered = Vec::new();
+        cache.pick_victim(|entry| -> Option<()> {
+            offered.push(*entry.key());
+            None
+        });
+        assert_eq!(sorted(offered), all, "{policy:?}");
+    }
+}
+
+#[test]
+fn an_entry_over_the_heaviest_allowed_is_refused_and_evicts_nothing() {
+    for policy in POLICIES {
+        let builder = Cache::builder().max_capacity(1_000).max_entry_weight(100);
+        let builder = builder.weigher(|_, weight: &u32| *weight);
+        let cache = builder.eviction_policy(policy).build();
+        (0..1_000).for_each(|key| _ = cache.insert(key, 1));
+        let too_heavy = Outcome::Refused(Refusal::TooHeavy);
+        assert_eq!(cache.insert(1_000, 101), too_heavy);
+        assert_eq!(cache.insert_with(1_000, 990, pinned()), too_heavy);
+        assert_eq!(cache.compute(0, |_| Op::Put(990)), too_heavy);
+        assert_eq!(cache.get_with(1_000, || 990), 990);
+        assert_eq!((cache.entry_count(), cache.weighted_size()), (1_000, 1_000));
+        assert!(cache.insert(1_000, 100).is_stored());
+    }
+    let error = Cache::<u8, u8>::builder().max_entry_weight(0).try_build();
+    assert!(error.is_err_and(|error| error.to_string().contains("max_entry_weight")));
+}
+
+#[test]
+fn the_size_aware_policy_keeps_light_and_often_read_entries() {
+    let cache = Cache::builder()
+        .max_capacity(100_000)
+        .weigher(|_, weight: &u32| *weight)
+        .eviction_policy(EvictionPolicy::SizeAware)
+        .build();
+    (0..1_000).for_each(|key| _ = cache.insert(key, 10));
+    (1_000..1_020).for_each(|key| _ = cache.insert(key, 1_000));
+    for key in 2_000..3_000 {
+        cache.insert(key, 1_000);
+        (1_000..1_010).for_each(|key| _ = cache.get(&key));
+    }
+    let left = |keys: Range<u64>| keys.filter(|key| cache.contains_key(key)).count();
+    assert!(left(0..1_000) >= 900, "{}", left(0..1_000));
+    assert_eq!([left(1_000..1_010), left(1_010..1_020)], [10, 0]);
 }

@@ -5,8 +5,12 @@ use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub(crate) const POLICIES: [EvictionPolicy; 2] =
-    [EvictionPolicy::ScanResistant, EvictionPolicy::Clock];
+pub(crate) const POLICIES: [EvictionPolicy; 4] = [
+    EvictionPolicy::ScanResistant,
+    EvictionPolicy::Clock,
+    EvictionPolicy::Lru,
+    EvictionPolicy::SizeAware,
+];
 
 /// How long a test waits for what should happen at once. Only a hang takes this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);

@@ -78,6 +78,12 @@ impl Entrant {
             ours("ours"),
             // A policy that is added here appears in every section that compares policies.
             policy("clock", "rainbarrel, CLOCK", EvictionPolicy::Clock),
+            policy("ours-lru", "rainbarrel, LRU", EvictionPolicy::Lru),
+            policy(
+                "size-aware",
+                "rainbarrel, size-aware",
+                EvictionPolicy::SizeAware,
+            ),
             ours("view").variant("rainbarrel, view()", |s| s.access = Access::View),
             ours("many").variant("rainbarrel, get_many", |s| s.access = Access::Many),
             ours("view-many").variant("rainbarrel, view().get_many", |s| {

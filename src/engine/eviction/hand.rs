@@ -145,6 +145,38 @@ impl Hands {
         least_read.map(|(_, passed)| passed)
     }
 
+    /// Shows `visit` the entries under the hands, until it has returned true for about `wanted` of
+    /// them. Returns whether it was shown the whole cache.
+    #[inline]
+    pub(super) fn sample(
+        &self,
+        cx: Context<'_>,
+        wanted: usize,
+        mut visit: impl FnMut(Entry<'_>) -> bool,
+    ) -> bool {
+        let mut count_in = |range| {
+            let (mut walk, mut count) = (cx.guard.walk(range), 0);
+            while let Some(entry) = walk.next_entry() {
+                count += usize::from(visit(entry));
+            }
+            count
+        };
+        let mut found = 0;
+        if cx.capacity().entries() > wanted as u64 {
+            for _ in 0..1u64 << self.span_depth(cx) {
+                found += count_in(self.next_span(cx, None));
+                if found >= wanted {
+                    break;
+                }
+            }
+        }
+        // Other threads may have taken the spans that had any.
+        if found == 0 {
+            count_in(HashRange::ALL);
+        }
+        found == 0
+    }
+
     /// Each thread takes the segments in turn, so that all hands move at one pace.
     fn next_span(&self, cx: Context<'_>, history: Option<&History>) -> HashRange {
         let positions = (self.positions)

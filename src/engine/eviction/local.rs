@@ -1,7 +1,8 @@
 //! One thread's batches, which keep it off the policy's shared words.
 
+use super::recency::Uses;
 use crate::raw::HashRange;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 pub(super) const MAX_BATCH: usize = 64;
 
@@ -57,8 +58,41 @@ impl HashBuffer {
     }
 }
 
+/// An entry as a sample found it.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub(super) score: u64,
+    pub(super) hash: u32,
+    pub(super) uses: Uses,
+}
+
+/// What is left of a thread's last sample.
+#[derive(Default)]
+pub(super) struct Candidates {
+    /// The next victim is the last.
+    pub(super) list: Vec<Candidate>,
+    pub(super) era: u64,
+    pub(super) is_whole_cache: bool,
+    /// The thread's latest insert.
+    pub(super) newcomer: Option<Candidate>,
+}
+
+impl Candidates {
+    /// Puts `new` in place of the last to go, if it should go before that one.
+    pub(super) fn offer(&mut self, new: Candidate) {
+        let place = self.list.partition_point(|other| other.score < new.score);
+        if place > 0 {
+            self.list[..place].rotate_left(1);
+            self.list[place - 1] = new;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Local {
+    pub(super) candidates: RefCell<Candidates>,
+    /// Whether the thread's last search for a victim was to pass over some.
+    pub(super) has_declined: Cell<bool>,
     /// What is left of the stretch that this thread has taken from a hand.
     pub(super) span: Cell<HashRange>,
     /// The segment whose hand it takes next.

@@ -1,4 +1,5 @@
-//! Choosing victims: a CLOCK hand for each segment, and by default probation in front of it.
+//! Choosing victims: a CLOCK hand for each segment, by default with probation in front of it.
+//! The policies that compare entries take their samples from the same hands.
 //!
 //! Everything here is a hint, so all atomics are `Relaxed`: a race can only lose a hint, and the
 //! hand can take any entry that the hints have lost.
@@ -8,4 +9,6 @@ mod history;
 pub(super) mod local;
 pub(super) mod policy;
 mod probation;
+pub(super) mod recency;
+mod sampling;
 mod stripes;

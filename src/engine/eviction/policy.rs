@@ -3,20 +3,29 @@
 use super::hand::Hands;
 use super::history::{Area, History};
 use super::probation;
+use super::sampling::Sampler;
+use crate::engine::capacity::Capacity;
 use crate::engine::context::Context;
 use crate::engine::segments::Segments;
 use crate::raw::{Entry, EpochCell, Guard, Position, Table, Unlinked};
-use crate::sync::Relaxed;
+use crate::sync::{Hint, Relaxed};
 use crate::types::{EvictionPolicy, RemovalCause};
+
+/// A cache with no more entries than this never evicts a newcomer for its own insert.
+const ALWAYS_ADMITS_UP_TO: u64 = 32;
 
 pub(crate) struct Policy {
     is_scan_resistant: bool,
-    /// A read adds `step` to the entry's frequency, up to `top`.
+    /// A read adds `step` to the entry's frequency, up to `top`. With a sampler, `step` is zero.
     step: u8,
     top: u8,
     hands: Hands,
     /// Empty until the cache first fills.
     history: EpochCell<History>,
+    /// For the policies that compare entries.
+    sampler: Option<Box<Sampler>>,
+    /// Whether writes must call [`Self::on_link`].
+    watches_links: Hint,
 }
 
 impl Policy {
@@ -24,32 +33,71 @@ impl Policy {
         let (is_scan_resistant, step, top) = match policy {
             EvictionPolicy::ScanResistant => (true, 1, 3),
             EvictionPolicy::Clock => (false, 2, 2),
+            EvictionPolicy::Lru | EvictionPolicy::SizeAware => (false, 0, u8::MAX),
         };
+        let watches_links = Hint::default();
+        watches_links.set(step == 0);
         Self {
             is_scan_resistant,
             step,
             top,
             hands: Hands::new(segments),
             history: EpochCell::new(table),
+            sampler: (step == 0)
+                .then(|| Box::new(Sampler::new(policy == EvictionPolicy::SizeAware))),
+            watches_links,
         }
     }
 
     /// Notes a read. A hot entry is not written to.
     #[inline(always)]
-    pub(crate) fn on_read(&self, entry: Entry<'_>) {
+    pub(crate) fn on_read(&self, entry: Entry<'_>, table: &Table, capacity: &Capacity) {
         let freq = entry.freq().load(Relaxed);
         if freq < self.top {
             crate::hint::cold_path();
-            entry
-                .freq()
-                .store((freq + self.step).min(self.top), Relaxed);
+            match self.step {
+                0 => self.touch(entry, 1, table, capacity),
+                step => entry.freq().store((freq + step).min(self.top), Relaxed),
+            }
         }
     }
 
-    /// Lets `entry` survive the hand's next pass.
-    pub(crate) fn reprieve(&self, entry: Entry<'_>) {
-        if entry.freq().load(Relaxed) == 0 {
+    #[inline(never)]
+    fn touch(&self, entry: Entry<'_>, reads: u8, table: &Table, capacity: &Capacity) {
+        if let Some(sampler) = &self.sampler {
+            sampler.recency.touch(entry, reads, table, capacity);
+        }
+    }
+
+    /// Notes a use that is weaker than a read.
+    pub(crate) fn reprieve(&self, entry: Entry<'_>, table: &Table, capacity: &Capacity) {
+        if self.sampler.is_some() {
+            self.touch(entry, 0, table, capacity);
+        } else if entry.freq().load(Relaxed) == 0 {
             entry.freq().store(1, Relaxed);
+        }
+    }
+
+    /// Notes that an insert is about to replace `old`, whose hints its successor inherits.
+    #[inline(always)]
+    pub(crate) fn on_overwrite(&self, cx: Context<'_>, old: Entry<'_>) {
+        if self.sampler.is_some() {
+            self.touch(old, 0, cx.guard.table(), cx.capacity());
+        }
+    }
+
+    /// If so, every entry must be linked in a transaction, which calls [`Self::on_link`].
+    #[inline(always)]
+    pub(crate) fn watches_links(&self) -> bool {
+        self.watches_links.get()
+    }
+
+    /// Notes an entry before room is made for it. It `is_new` unless it takes the place of a fresh,
+    /// evictable one.
+    pub(crate) fn on_link(&self, cx: Context<'_>, new: Entry<'_>, is_new: bool) {
+        if let Some(sampler) = self.sampler.as_ref().filter(|_| is_new) {
+            self.touch(new, 0, cx.guard.table(), cx.capacity());
+            sampler.on_new(cx, new);
         }
     }
 
@@ -108,8 +156,41 @@ impl Policy {
         cx: Context<'g>,
         eligible: &impl Fn(Entry<'_>) -> bool,
     ) -> Option<Position<'g>> {
-        let Some(history) = self.history_for_full_cache(cx) else {
-            return self.hands.sweep_thoroughly(cx, None, eligible);
+        if let Some(sampler) = &self.sampler {
+            Self::note_declining(cx, false);
+            return sampler.next_victim(cx, &self.hands, true, eligible);
+        }
+        let history = self.history_for_full_cache(cx);
+        let (victim, area) = self.search(cx, history, eligible)?;
+        if let (Some(entry), Some(history)) = (victim.entry(), history) {
+            history.remember(entry.hash(), area, &cx.thread().eviction);
+        }
+        Some(victim)
+    }
+
+    /// Whether `new` should itself go, in place of the `eligible` entries that it would push out.
+    #[inline]
+    pub(crate) fn rejects(
+        &self,
+        cx: Context<'_>,
+        new: Entry<'_>,
+        eligible: &impl Fn(Entry<'_>) -> bool,
+    ) -> bool {
+        new.weight() > 1
+            && cx.capacity().entries() > ALWAYS_ADMITS_UP_TO
+            && (self.sampler.as_ref())
+                .is_some_and(|sampler| sampler.rejects(cx, &self.hands, new, eligible))
+    }
+
+    #[inline]
+    fn search<'g>(
+        &self,
+        cx: Context<'g>,
+        history: Option<&History>,
+        eligible: &impl Fn(Entry<'_>) -> bool,
+    ) -> Option<(Position<'g>, Area)> {
+        let Some(history) = history else {
+            return Some((self.hands.sweep_thoroughly(cx, None, eligible)?, Area::Main));
         };
         let from_probation = |force| {
             Some((
@@ -117,7 +198,7 @@ impl Policy {
                 Area::Probation,
             ))
         };
-        let (victim, area) = from_probation(false)
+        from_probation(false)
             .or_else(|| {
                 Some((
                     self.hands.sweep_briefly(cx, Some(history), eligible)?,
@@ -130,22 +211,34 @@ impl Policy {
                     self.hands.sweep_thoroughly(cx, Some(history), eligible)?,
                     Area::Probation,
                 ))
-            })?;
-        if let Some(entry) = victim.entry() {
-            history.remember(entry.hash(), area, &cx.thread().eviction);
+            })
+    }
+
+    /// What eviction would take next among the entries that are not `declined`, if any are. The
+    /// caller may leave it in the cache.
+    pub(crate) fn next_cold<'g>(
+        &self,
+        cx: Context<'g>,
+        declined: Option<&dyn Fn(Entry<'_>) -> bool>,
+    ) -> Option<Position<'g>> {
+        let eligible =
+            |entry: Entry<'_>| entry.is_evictable() && !declined.is_some_and(|is| is(entry));
+        if let Some(sampler) = &self.sampler {
+            Self::note_declining(cx, declined.is_some());
+            return sampler.next_victim(cx, &self.hands, false, &eligible);
+        }
+        let history = self.history.get(cx.guard);
+        let (victim, area) = self.search(cx, history, &eligible)?;
+        if let (Some(entry), Area::Probation) = (victim.entry(), area) {
+            probation::put_back(cx, entry);
         }
         Some(victim)
     }
 
-    /// The hand's next choice among the evictable entries that are not `declined`.
-    pub(crate) fn next_cold<'g>(
-        &self,
-        cx: Context<'g>,
-        declined: &dyn Fn(Entry<'_>) -> bool,
-    ) -> Option<Position<'g>> {
-        let eligible = |entry: Entry<'_>| entry.is_evictable() && !declined(entry);
-        self.hands
-            .sweep_thoroughly(cx, self.history.get(cx.guard), &eligible)
+    fn note_declining(cx: Context<'_>, declines: bool) {
+        if cx.thread().eviction.has_declined.replace(declines) && !declines {
+            Sampler::start_over(cx);
+        }
     }
 
     /// A new history is begun if the number of entries has doubled or halved.

@@ -2,7 +2,7 @@
 //! one that was not is evicted.
 
 use super::history::{Area, History, MAIN, ON_PROBATION};
-use super::local::Local;
+use super::local::{Local, MAX_BATCH};
 use crate::engine::context::Context;
 use crate::raw::{Entry, Position, Unlinked};
 use crate::sync::Relaxed;
@@ -68,6 +68,14 @@ pub(super) fn unlink_from_batch<'g>(
             history.remember(victim.hash(), Area::Probation, local);
             return Some(unlinked);
         }
+    }
+}
+
+/// Makes `entry`, which was not evicted after all, the next to leave again.
+pub(super) fn put_back(cx: Context<'_>, entry: Entry<'_>) {
+    let leaving = &cx.thread().eviction.leaving;
+    if entry.queue().load(Relaxed) != MAIN && leaving.len() < MAX_BATCH {
+        leaving.push(entry.hash());
     }
 }
 

@@ -52,7 +52,7 @@ pub(crate) fn get_or_stale<K: Clone, V: Clone, A: Authority, R>(
                 }
             };
             let value = item.value()?.clone();
-            engine.parts.policy.on_read(item.entry());
+            engine.note_read(item.entry());
             let refresh = match is_due_for_refresh(txn, item, is_stale)
                 .then(|| ClaimedLoad::begin(engine, txn, &mut position, false))
             {

@@ -83,7 +83,7 @@ impl<'t, 'g> Floors<'t, 'g> {
         };
         while !quota.is(OverCeiling::Report)
             && account.weight() > level
-            && let Some(victim) = self.policy.next_cold(self.txn.cx, &is_foreign)
+            && let Some(victim) = self.policy.next_cold(self.txn.cx, Some(&is_foreign))
         {
             evict_above(self.txn, account, level, &victim, RemovalCause::Quota);
         }

@@ -2,10 +2,10 @@
 
 use super::accounts::AccountRef;
 use super::queue::EntryQueue;
+use crate::engine::eviction::recency::take_reads;
 use crate::engine::expiry::reap::Expiry;
 use crate::engine::txn::WriteTxn;
 use crate::raw::{Entry, Position};
-use crate::sync::Relaxed;
 use crate::types::{OverCeiling, RemovalCause};
 
 /// How many recently read entries one self-eviction passes over at most.
@@ -75,10 +75,8 @@ pub(super) fn evict_own<'a>(
                 }
                 break;
             }
-            // `Relaxed`: frequencies are hints.
-            if chances > 0 && entry.freq().load(Relaxed) > 0 {
+            if chances > 0 && take_reads(entry) {
                 chances -= 1;
-                entry.freq().store(0, Relaxed);
                 queue.push(id);
                 break;
             }

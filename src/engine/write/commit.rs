@@ -40,7 +40,7 @@ impl<'a> Admission<'a> {
         amends: bool,
     ) -> Result<Self, Denied> {
         let (capacity, old_cost) = (txn.cx.capacity(), old.map(Cost::of).unwrap_or_default());
-        if new.pinned != 0 || !capacity.fits_beside_pins(new.weight) || parts.backlog.looks_full() {
+        if new.pinned != 0 || !capacity.admits(new.weight) || parts.backlog.looks_full() {
             crate::hint::cold_path();
             check_limits(parts, txn, new, old_cost, amends)?;
         }
@@ -117,6 +117,11 @@ impl<'a> Admission<'a> {
         parts.expiry.on_link(txn.cx, new, old);
         let charged =
             (self.reservation).map(|reservation| reservation.commit(txn, &parts.expiry, new, old));
+        if parts.policy.watches_links() {
+            crate::hint::cold_path();
+            let is_new = !(was_fresh && old.is_some_and(Entry::is_evictable));
+            parts.policy.on_link(txn.cx, new, is_new);
+        }
         // An authority that recycles its own entries must not push others through probation.
         let joins_policy =
             old.is_none() && !charged.as_ref().is_some_and(|charged| charged.at_ceiling);

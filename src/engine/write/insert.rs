@@ -116,6 +116,9 @@ pub(crate) fn store_node<'g, K: Eq, V, A: Authority>(
             return Outcome::Unchanged;
         }
         let was_fresh = position.entry().is_some_and(|old| txn.is_fresh(old));
+        if let Some(old) = position.entry() {
+            engine.parts.policy.on_overwrite(txn.cx, old);
+        }
         let account = value.and_then(|value| account.get(engine, txn, key, value));
         node = match link(&engine.parts, txn, account, &mut position, node, was_fresh) {
             Ok(outcome) => return outcome,

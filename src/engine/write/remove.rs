@@ -5,6 +5,7 @@ use crate::engine::load::claim::Item;
 use crate::engine::parts::Writable;
 use crate::engine::read::inspect;
 use crate::engine::typed::Engine;
+use crate::raw::Entry;
 use crate::types::{Authority, RemovalCause};
 use std::collections::HashSet;
 
@@ -74,9 +75,9 @@ pub(crate) fn pick_victim<K, V, A: Authority, R>(
 fn next_cold(engine: &dyn Writable, declined: &HashSet<(u32, usize)>) -> Option<(u32, usize)> {
     let mut next = None;
     while engine.write_erased(&mut |txn| {
-        let victim = (engine.parts().policy).next_cold(txn.cx, &|entry| {
-            declined.contains(&(entry.hash(), entry.address()))
-        });
+        let is_declined = |entry: Entry<'_>| declined.contains(&(entry.hash(), entry.address()));
+        let declined = (!declined.is_empty()).then_some(&is_declined as _);
+        let victim = engine.parts().policy.next_cold(txn.cx, declined);
         next = victim
             .as_ref()
             .and_then(|victim| victim.entry())

@@ -72,16 +72,30 @@ impl<'t, 'g> Room<'t, 'g> {
         let room = Self::new(parts, txn, Some(new), true);
         room.floors
             .is_some_and(|floors| floors.evict_own_if_mostly_unevictable(new))
+            || room.evict_if_rejected(new)
             || std::iter::from_fn(|| room.next_victim()).any(|victim| room.evict(&victim))
     }
 
+    #[inline]
+    fn may_evict(self, entry: Entry<'_>) -> bool {
+        entry.is_evictable() && self.floors.is_none_or(|floors| floors.may_evict(entry))
+    }
+
+    #[inline]
+    fn is_eligible(self, entry: Entry<'_>) -> bool {
+        self.sparing.map(Entry::address) != Some(entry.address()) && self.may_evict(entry)
+    }
+
     fn next_victim(self) -> Option<Position<'g>> {
-        let spared = self.sparing.map(Entry::address);
-        self.parts.policy.next_victim(self.txn.cx, &|entry| {
-            entry.is_evictable()
-                && spared != Some(entry.address())
-                && self.floors.is_none_or(|floors| floors.may_evict(entry))
-        })
+        (self.parts.policy).next_victim(self.txn.cx, &|entry| self.is_eligible(entry))
+    }
+
+    /// Evicts `new` itself if the policy prefers that, and returns whether it did.
+    fn evict_if_rejected(self, new: Entry<'_>) -> bool {
+        let cx = self.txn.cx;
+        (self.parts.policy).rejects(cx, new, &|entry| self.is_eligible(entry))
+            && self.may_evict(new)
+            && self.evict(&Position::of(cx.guard, new))
     }
 
     /// Returns false if the victim has gone, or come under a floor, since it was chosen.

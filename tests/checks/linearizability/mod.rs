@@ -4,11 +4,11 @@
 
 mod checker;
 
-use crate::support::{Authority, Census, Colliding, Value, validate};
+use crate::support::{Authority, Census, Colliding, POLICIES, Value, validate};
 use crate::threads::{Key, race, rounds};
 use checker::{Call, is_linearizable};
 use fastrand::Rng;
-use rainbarrel::{Cache, CacheBuilder, EntryOptions, EvictionPolicy, Op, Outcome};
+use rainbarrel::{Cache, CacheBuilder, EntryOptions, Op, Outcome};
 use rainbarrel::{OverCeiling, Quota, RemovalCause};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -43,7 +43,7 @@ impl<A: Authority> Recorder<A> {
         let cache = builder
             .max_capacity([2, 5, 16, 200][rng.usize(..4)])
             .segments(1 << rng.u32(..2))
-            .eviction_policy([EvictionPolicy::ScanResistant, EvictionPolicy::Clock][rng.usize(..2)])
+            .eviction_policy(POLICIES[rng.usize(..POLICIES.len())])
             .eviction_listener(|key, value, cause| {
                 HEARD.with_borrow_mut(|heard| heard.push((key.0, value.id(), cause, tick())));
             })

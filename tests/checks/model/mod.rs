@@ -5,9 +5,9 @@ mod reads;
 mod reference;
 mod writes;
 
-use crate::support::{Authority, Census, Colliding, Value, validate};
+use crate::support::{Authority, Census, Colliding, POLICIES, Value, validate};
 use choices::Choices;
-use rainbarrel::{Cache, CacheBuilder, EvictionPolicy, ManualClock, RemovalCause};
+use rainbarrel::{Cache, CacheBuilder, ManualClock, RemovalCause};
 use reference::{AUTHORITIES, Departure, Entry, Limits, NEVER, Pressure, Reference};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -77,7 +77,7 @@ impl<'b, A: Authority> Run<'b, A> {
         let cache = builder
             .max_capacity(reference.capacity)
             .serve_stale(duration(reference.stale_window))
-            .eviction_policy(choices.among(&[EvictionPolicy::ScanResistant, EvictionPolicy::Clock]))
+            .eviction_policy(choices.among(&POLICIES))
             .segments(choices.among(&[1, 2, 8]))
             .clock(clock.clone())
             .eviction_listener(move |&key, value, cause| {

@@ -1,9 +1,9 @@
 //! A cache that threads fill with numbered values, and the books on what became of each.
 
-use crate::support::{Authority, Census, Colliding, Value, validate};
+use crate::support::{Authority, Census, Colliding, POLICIES, Value, validate};
 use crate::threads::{Key, dawdle};
 use fastrand::Rng;
-use rainbarrel::{Cache, CacheBuilder, Clock, EntryOptions, EvictionPolicy, ManualClock};
+use rainbarrel::{Cache, CacheBuilder, Clock, EntryOptions, ManualClock};
 use rainbarrel::{Outcome, RemovalCause, Stats, Timestamp};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -82,7 +82,7 @@ impl<A: Authority> Rig<A> {
         }
         let cache = builder
             .segments(1 << rng.u32(..3))
-            .eviction_policy([EvictionPolicy::ScanResistant, EvictionPolicy::Clock][rng.usize(..2)])
+            .eviction_policy(POLICIES[rng.usize(..POLICIES.len())])
             .clock(DawdlingClock(clock.clone()))
             .build_with_hasher(Colliding::new([32, 32, 32, 3][rng.usize(..4)], rng.u64(..)));
         Self {

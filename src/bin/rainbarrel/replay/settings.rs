@@ -20,6 +20,10 @@ pub(super) enum Policy {
     ScanResistant,
     /// Plain CLOCK, which is close to LRU
     Clock,
+    /// The least recently used
+    Lru,
+    /// Keeps small and often-read entries in preference
+    SizeAware,
 }
 
 impl From<Policy> for EvictionPolicy {
@@ -27,6 +31,8 @@ impl From<Policy> for EvictionPolicy {
         match policy {
             Policy::ScanResistant => EvictionPolicy::ScanResistant,
             Policy::Clock => EvictionPolicy::Clock,
+            Policy::Lru => EvictionPolicy::Lru,
+            Policy::SizeAware => EvictionPolicy::SizeAware,
         }
     }
 }
