@@ -59,6 +59,7 @@ mod peers;
 #[cfg(feature = "rains")]
 pub mod rains;
 mod raw;
+mod removals;
 mod sync;
 mod time;
 #[cfg(feature = "tls-no-provider")]
@@ -68,9 +69,12 @@ mod unwind;
 mod upkeep;
 
 pub use cache::{
-    Cache, CacheBuilder, EntryRef, Iter, QuotaCache, Refresh, Served, View, WeakCache,
+    Cache, CacheBuilder, Computed, Entry, EntryRef, EntrySelector, GuardResult, Iter, LoadGuard,
+    QuotaCache, Refresh, Served, Settings, View, WeakCache,
 };
+pub use equivalent::Equivalent;
 pub use raw::Takeable;
+pub use removals::{Removal, Removals, removal_stream};
 #[cfg(rainbarrel_loom)]
 #[doc(hidden)]
 pub use sync::model;

@@ -1,4 +1,4 @@
-use super::{Cache, Inner};
+use super::{Cache, Inner, Settings};
 use crate::engine::{Config, build};
 use crate::time::{Clock, TimeSource};
 use crate::types::Authority;
@@ -358,6 +358,7 @@ where
             hasher,
             #[cfg(any(feature = "metrics", feature = "metrics-024"))]
             recorded: Default::default(),
+            settings: Settings::of(&self.config.base),
             has_default_clock: self.config.base.clock.is_none(),
             engine: build(self.config)?,
         });

@@ -56,6 +56,12 @@ impl<'a, K, V> EntryRef<'a, K, V> {
         (self.deadline != NEVER).then_some(Timestamp(self.deadline))
     }
 
+    /// When the entry expires however often it is read, or `None` for never. Without a
+    /// [`time_to_idle`](crate::CacheBuilder::time_to_idle), this is [`deadline`](Self::deadline).
+    pub fn hard_deadline(&self) -> Option<Timestamp> {
+        (self.hard_deadline != NEVER).then_some(Timestamp(self.hard_deadline))
+    }
+
     /// Whether eviction leaves it alone.
     pub fn is_pinned(&self) -> bool {
         self.pinned

@@ -5,7 +5,10 @@
 mod authorities;
 mod builder;
 mod compute;
+mod entry;
 mod entry_ref;
+mod equivalent;
+mod holder;
 mod iter;
 mod load;
 mod load_async;
@@ -14,13 +17,16 @@ mod metrics;
 mod read;
 mod remove;
 mod reprieve;
+mod settings;
 mod stale;
 mod view;
 mod write;
 
 pub use builder::CacheBuilder;
+pub use entry::{Computed, Entry, EntrySelector, GuardResult, LoadGuard};
 pub use entry_ref::EntryRef;
 pub use iter::Iter;
+pub use settings::Settings;
 pub use stale::{Refresh, Served};
 pub use view::View;
 
@@ -44,6 +50,7 @@ use std::time::Duration;
 /// | Write | [`insert`](Self::insert), [`insert_with`](Self::insert_with), [`insert_if_absent`](Self::insert_if_absent), [`compute`](Self::compute) |
 /// | Remove | [`remove`](Self::remove), [`invalidate`](Self::invalidate), [`retain`](Self::retain), [`purge`](Self::purge) |
 /// | Load on a miss | [`get_with`](Self::get_with), [`try_get_with_async`](Self::try_get_with_async), [`get_or_stale`](Self::get_or_stale) |
+/// | Choose a key, then load, compute or name its authority | [`entry`](Self::entry), [`get_value_or_guard`](Self::get_value_or_guard) |
 /// | Keep sources apart | [`CacheBuilder::authority`], [`Quota`](crate::Quota), [`usage`](Self::usage) |
 /// | Watch it | [`stats`](Self::stats), [`memory_usage`](Self::memory_usage), [`CacheBuilder::on_alarm`], [`CacheBuilder::eviction_listener`] |
 ///
@@ -89,6 +96,7 @@ struct Inner<K, V, S, A> {
     engine: Engine<K, V, A>,
     /// Whether the clock is known to run at the pace of sleeps.
     has_default_clock: bool,
+    settings: Settings,
     #[cfg(any(feature = "metrics", feature = "metrics-024"))]
     recorded: crate::raw::OnceBox<metrics::Recorded>,
 }

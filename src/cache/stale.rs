@@ -1,7 +1,7 @@
 //! Serving stale values (RFC 8767), and refreshing ahead of expiry.
 
 use super::Cache;
-use crate::engine::load::claimed::ClaimedLoad;
+use super::holder::Holder;
 use crate::engine::load::stale::get_or_stale;
 use crate::types::Authority;
 use crate::types::{DefaultHashBuilder, EntryOptions, NoAuthority, Outcome};
@@ -30,19 +30,7 @@ pub struct Refresh<K, V, S = DefaultHashBuilder, A = NoAuthority>
 where
     A: Authority,
 {
-    load: Refreshing<K, V, S, A>,
-}
-
-/// Ends the refresh when it is dropped.
-struct Refreshing<K, V, S, A: Authority> {
-    cache: Cache<K, V, S, A>,
-    claimed: ClaimedLoad<K, V>,
-}
-
-impl<K, V, S, A: Authority> Drop for Refreshing<K, V, S, A> {
-    fn drop(&mut self) {
-        self.claimed.end(self.cache.engine(), 0);
-    }
+    holder: Holder<K, V, S, A>,
 }
 
 impl<K, V, S, A> Cache<K, V, S, A>
@@ -88,10 +76,7 @@ where
             |other| other.borrow() == key,
             |value, is_stale, claimed| {
                 let refresh = claimed.map(|claimed| Refresh {
-                    load: Refreshing {
-                        cache: self.clone(),
-                        claimed,
-                    },
+                    holder: Holder::new(self, claimed),
                 });
                 Served {
                     value,
@@ -111,7 +96,13 @@ where
 {
     /// The key to fetch.
     pub fn key(&self) -> &K {
-        self.load.claimed.key()
+        self.holder.key()
+    }
+
+    /// Names the new value's authority, like [`EntrySelector::authority`](crate::EntrySelector::authority).
+    pub fn authority(mut self, authority: A) -> Self {
+        self.holder.authority = Some(authority);
+        self
     }
 
     /// Stores the new value, as `insert` would. It gives [`Outcome::Unchanged`] if the entry has
@@ -122,19 +113,13 @@ where
 
     /// [`complete`](Self::complete), with options.
     pub fn complete_with(mut self, value: V, options: EntryOptions) -> Outcome {
-        self.load
-            .claimed
-            .complete(self.load.cache.engine(), value, options)
+        self.holder.complete(value, options, None)
     }
 
     /// Keeps the old value. Another caller is told to refresh it after
     /// [`refresh_retry_delay`](crate::CacheBuilder::refresh_retry_delay).
     pub fn fail(mut self) {
-        let engine = self.load.cache.engine();
-        let retry_at = engine
-            .now()
-            .saturating_add(engine.parts.shared.lifetimes.retry_delay);
-        self.load.claimed.end(engine, retry_at);
+        self.holder.fail_refresh();
     }
 }
 
@@ -157,7 +142,7 @@ where
 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Refresh")
-            .field("key", self.load.claimed.key())
+            .field("key", self.holder.key())
             .finish_non_exhaustive()
     }
 }

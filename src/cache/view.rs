@@ -4,6 +4,7 @@ use crate::engine::read::{Access, Found, inspect, is_fresh, read, visit_fresh};
 use crate::engine::{Entries, Item};
 use crate::raw::{HashRange, Lender};
 use crate::types::{DefaultHashBuilder, NoAuthority};
+use equivalent::Equivalent;
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -49,6 +50,17 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> View<'_, K, V, S, A> {
         Q: Hash + Eq + ?Sized,
     {
         self.lend(key, Access::Read)?.value()
+    }
+
+    /// Like [`Cache::get_equivalent`].
+    #[inline]
+    pub fn get_equivalent<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
+        let (engine, hash) = (&self.inner.engine, self.inner.hash(key));
+        let is_key = |other: &K| key.equivalent(other);
+        read(engine, hash, is_key, Access::Read, |found, _| {
+            self.lender.lend(found)
+        })?
+        .value()
     }
 
     /// Like [`Cache::peek`].

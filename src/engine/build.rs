@@ -11,6 +11,7 @@ use super::expiry::lifetimes::Lifetimes;
 use super::expiry::reap::Expiry;
 use super::load::claim::Entries;
 use super::load::count::LoadCount;
+use super::load::key_locks::KeyLocks;
 use super::load::waiters::Waiters;
 use super::parts::Parts;
 use super::quota::accounts::QuotaTable;
@@ -158,6 +159,7 @@ pub(crate) fn build<K, V, A: Authority>(
         ),
         map,
         waiters: Waiters::default(),
+        key_locks: KeyLocks::default(),
         weigher,
         entry_overhead: 0,
         expire_after,

@@ -33,7 +33,7 @@ pub(crate) mod validate;
 pub(crate) mod write;
 
 pub(crate) use build::build;
-pub(crate) use config::Config;
+pub(crate) use config::{BaseConfig, Config};
 pub(crate) use expiry::hard_deadline;
 pub(crate) use load::claim::{Entries, Item};
 pub(crate) use segments::spread;

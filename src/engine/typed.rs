@@ -3,6 +3,7 @@
 use super::alarms::queue::with_type;
 use super::context::Context;
 use super::load::claim::Entries;
+use super::load::key_locks::KeyLocks;
 use super::load::waiters::Waiters;
 use super::parts::{Parts, Writable};
 use super::txn::WriteTxn;
@@ -19,6 +20,7 @@ pub(crate) struct Engine<K, V, A> {
     pub(crate) map: Map<Entries<K, V>>,
     pub(crate) parts: Parts,
     pub(crate) waiters: Waiters<V>,
+    pub(crate) key_locks: KeyLocks<K>,
     pub(crate) weigher: Option<EntryFn<K, V, u32>>,
     /// What the cache adds to each weight, if the limit is in bytes.
     pub(crate) entry_overhead: u32,

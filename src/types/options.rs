@@ -80,6 +80,15 @@ impl EntryOptions {
         self.weight = Some(weight);
         self
     }
+
+    /// These options, and `fallback`'s where they are unset.
+    pub(crate) fn or(self, fallback: Self) -> Self {
+        Self {
+            lifetime: self.lifetime.or(fallback.lifetime),
+            pinned: self.pinned.or(fallback.pinned),
+            weight: self.weight.or(fallback.weight),
+        }
+    }
 }
 
 /// What [`Cache::compute`](crate::Cache::compute) should do with a key.

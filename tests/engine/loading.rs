@@ -1,68 +1,13 @@
 //! One loader for each key. Futures are polled by hand, so no runtime is involved.
 
 use crate::support::*;
+use crate::tasks::*;
 use rainbarrel::{Cache, EntryOptions, ManualClock, Op, Outcome};
 use std::cell::RefCell;
-use std::future::{pending, poll_fn};
+use std::future::pending;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
-
-struct Wakes(Counter);
-
-impl Wake for Wakes {
-    fn wake(self: Arc<Self>) {
-        self.0.bump();
-    }
-}
-
-struct Task<'f, T> {
-    future: Pin<Box<dyn Future<Output = T> + 'f>>,
-    wakes: Counter,
-}
-
-impl<'f, T> Task<'f, T> {
-    /// Polls `future` once, which must leave it waiting.
-    #[track_caller]
-    fn start(future: impl Future<Output = T> + 'f) -> Self {
-        let mut task = Self {
-            future: Box::pin(future),
-            wakes: Counter::default(),
-        };
-        assert!(task.poll().is_none());
-        task
-    }
-
-    fn poll(&mut self) -> Option<T> {
-        let waker = Waker::from(Arc::new(Wakes(self.wakes.clone())));
-        match self.future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(output) => Some(output),
-            Poll::Pending => None,
-        }
-    }
-
-    #[track_caller]
-    fn resume(&mut self) -> Option<T> {
-        assert!(self.wakes.take() > 0, "the task was not woken");
-        self.poll()
-    }
-}
-
-/// Ready at the second poll.
-async fn later<T>(value: T) -> T {
-    let mut polled = false;
-    poll_fn(|context| {
-        context.waker().wake_by_ref();
-        if std::mem::replace(&mut polled, true) {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
-    })
-    .await;
-    value
-}
+use std::task::{Context, Waker};
 
 #[test]
 fn values_are_stored_but_errors_and_nothing_are_not() {

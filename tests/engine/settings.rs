@@ -112,3 +112,26 @@ fn settings_are_checked_with_a_hasher_of_ones_own_too() {
     assert!(build(0).unwrap_err().to_string().contains("segments"));
     assert!(build(2).unwrap().insert(1, ()).is_stored());
 }
+
+#[test]
+fn the_settings_can_be_read_back() {
+    let builder = Cache::<u8, u8>::builder()
+        .time_to_live(secs(5))
+        .time_to_idle(secs(4));
+    let cache = builder
+        .serve_stale(secs(3))
+        .refresh_ahead(secs(2))
+        .segments(4)
+        .build();
+    let read = cache.settings();
+    assert_eq!(
+        [
+            read.time_to_live,
+            read.time_to_idle,
+            read.serve_stale,
+            read.refresh_ahead
+        ],
+        [5, 4, 3, 2].map(|seconds| Some(secs(seconds)))
+    );
+    assert_eq!((read.refresh_retry_delay, read.segments), (None, Some(4)));
+}

@@ -1,30 +1,24 @@
 //! Loading for callers that block.
 
 use super::flight::Waiter;
+use super::park::park_until;
 use super::turn::{Turn, take_turn_slow, try_hold};
 use crate::engine::typed::Engine;
 use crate::raw::Scope;
-use crate::sync::thread;
 use crate::types::{Authority, EntryOptions};
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
-
-struct Unpark(thread::Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
+use std::task::Poll;
 
 #[cold]
 fn wait<V: Clone, E: Send + Sync + 'static>(waiter: Waiter<V>) -> Option<Result<V, Arc<E>>> {
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    loop {
-        match waiter.poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(result) => return result,
-            Poll::Pending => thread::park(),
-        }
+    let mut result = Poll::Pending;
+    park_until(None, &mut |context| {
+        result = waiter.poll(context);
+        result.is_ready()
+    });
+    match result {
+        Poll::Ready(result) => result,
+        Poll::Pending => None,
     }
 }
 

@@ -1,7 +1,7 @@
-//! The hold that a load has on a key whose entry is still served, stale or about to be.
+//! The hold on a key whose entry is still served, or one that outlasts the call that took it.
 //!
 //! The claim is attached to a successor that shares the entry's value. If that is evicted or reaped
-//! meanwhile, a placeholder carries the claim on.
+//! meanwhile, a placeholder carries the claim on. For an absent key, one does so from the start.
 
 use super::flight::Flight;
 use crate::engine::counters::Counters;
@@ -30,14 +30,14 @@ pub(crate) type Item<'a, K, V> = raw::Item<'a, Entries<K, V>>;
 pub(crate) struct Claim<K, V> {
     /// Dead for a refresh, which is in a caller's hands for as long as it likes, so nobody waits.
     pub(super) flight: Weak<Flight<V>>,
-    /// For the placeholder.
-    spare_key: Takeable<K>,
+    /// For the placeholder, unless it began as one.
+    spare_key: Takeable<Option<K>>,
     /// [`RUNNING`], or the time before which no other refresh should start.
     state: AtomicI64,
 }
 
 impl<K, V> Claim<K, V> {
-    pub(super) fn new(flight: Weak<Flight<V>>, spare_key: K) -> Arc<Self> {
+    pub(super) fn new(flight: Weak<Flight<V>>, spare_key: Option<K>) -> Arc<Self> {
         Arc::new(Self {
             flight,
             spare_key: Takeable::new(spare_key),
@@ -70,7 +70,7 @@ impl<K, V> Claim<K, V> {
     ) -> Option<K> {
         self.state.store(retry_at.max(0), SeqCst);
         self.remove_placeholder(map, guard, hash);
-        self.spare_key.take()
+        self.spare_key.take()?
     }
 
     fn remove_placeholder(&self, map: &Map<Entries<K, V>>, guard: &Guard<'_>, hash: u32) {
@@ -99,7 +99,7 @@ impl<K, V> UnlinkClaimed for Map<Entries<K, V>> {
         let Some(key) = claim
             .retry_at()
             .is_none()
-            .then(|| claim.spare_key.take())
+            .then(|| claim.spare_key.take()?)
             .flatten()
         else {
             return position.remove();

@@ -135,7 +135,7 @@ pub(super) fn take_turn_slow<'e, K: Eq + Clone, V: Clone, A: Authority>(
     })
 }
 
-fn wait_for_claim<K, V>(item: Item<'_, K, V>) -> Option<Waiter<V>> {
+pub(super) fn wait_for_claim<K, V>(item: Item<'_, K, V>) -> Option<Waiter<V>> {
     let claim = item
         .attachment()
         .filter(|claim| claim.retry_at().is_none() && !Scope::is_inside(claim.id()))?;

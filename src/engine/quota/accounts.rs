@@ -187,7 +187,7 @@ impl<'g> Accounts<'g> {
 
     /// The account that `entry` is charged to. `None` only if the entry has left the cache.
     #[inline(always)]
-    pub(super) fn of(&self, entry: Entry<'_>) -> Option<AccountHandle<'_>> {
+    pub(crate) fn of(&self, entry: Entry<'_>) -> Option<AccountHandle<'_>> {
         self.by_id(entry.owner()?.account)
     }
 

@@ -84,8 +84,19 @@ fn apply<'g, K: Eq, V, A: Authority>(
     let (hash, mut account) = (node.entry().hash(), AccountFor::default());
     loop {
         let (key, value) = engine.map.contents(&node);
-        let value = value.or_else(|| engine.map.item(&position)?.value());
-        let account = value.and_then(|value| account.get(engine, txn, key, value));
+        let amended;
+        let account = match (value, txn.accounts) {
+            (Some(value), _) => account.get(engine, txn, key, value),
+            (None, None) => None,
+            // An amended entry stays with its authority, which may have been named.
+            (None, Some(accounts)) => {
+                amended = position.entry().and_then(|old| accounts.of(old));
+                if amended.is_none() {
+                    return Err(engine.map.take_key(node));
+                }
+                amended.as_ref()
+            }
+        };
         let denied;
         (node, denied) = match link(&engine.parts, txn, account, &mut position, node, was_fresh) {
             Ok(outcome) => return Ok(outcome),

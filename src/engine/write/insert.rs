@@ -53,9 +53,23 @@ impl<'g> AccountFor<'g> {
         key: &K,
         value: &V,
     ) -> Option<&AccountHandle<'g>> {
+        self.get_named(engine, txn, key, value, None)
+    }
+
+    /// The same, but a `named` authority takes the place of the cache's function.
+    #[inline(always)]
+    fn get_named<K, V, A: Authority>(
+        &mut self,
+        engine: &Engine<K, V, A>,
+        txn: &WriteTxn<'g>,
+        key: &K,
+        value: &V,
+        named: Option<&A>,
+    ) -> Option<&AccountHandle<'g>> {
         let (accounts, authority_of) = (txn.accounts?, engine.authority_of.as_ref()?);
         if !self.0.as_ref().is_some_and(AccountHandle::is_open) {
-            self.0 = Some(accounts.find_or_open(authority_of(key, value)));
+            let authority = named.map_or_else(|| authority_of(key, value), A::clone);
+            self.0 = Some(accounts.find_or_open(authority));
         }
         self.0.as_ref()
     }
@@ -100,13 +114,42 @@ pub(crate) fn store<K: Eq, V, A: Authority>(
     }
 }
 
+/// [`store`], for an `authority` that the caller may have named.
+pub(crate) fn store_as<K: Eq, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    txn: &WriteTxn<'_>,
+    (hash, key): (u32, K),
+    (value, options): (V, EntryOptions),
+    condition: Condition,
+    authority: Option<&A>,
+) -> Outcome {
+    match attributes::for_value(engine, &key, &value, options, || txn.now()) {
+        Ok(attributes) => {
+            let node = (engine.map).new_node(txn.cx.guard, hash, key, value, &attributes);
+            store_node_as(engine, txn, node, condition, authority)
+        }
+        Err(refusal) => refuse_store(engine, txn, hash, &key, condition, refusal),
+    }
+}
+
 /// `node` has a value of its own.
 #[inline(never)]
 pub(crate) fn store_node<'g, K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     txn: &WriteTxn<'g>,
+    node: OwnedNode<'g>,
+    condition: Condition,
+) -> Outcome {
+    store_node_as(engine, txn, node, condition, None)
+}
+
+#[inline(always)]
+pub(crate) fn store_node_as<'g, K: Eq, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    txn: &WriteTxn<'g>,
     mut node: OwnedNode<'g>,
     condition: Condition,
+    authority: Option<&A>,
 ) -> Outcome {
     let (hash, mut account) = (node.entry().hash(), AccountFor::default());
     loop {
@@ -119,7 +162,7 @@ pub(crate) fn store_node<'g, K: Eq, V, A: Authority>(
         if let Some(old) = position.entry() {
             engine.parts.policy.on_overwrite(txn.cx, old);
         }
-        let account = value.and_then(|value| account.get(engine, txn, key, value));
+        let account = value.and_then(|value| account.get_named(engine, txn, key, value, authority));
         node = match link(&engine.parts, txn, account, &mut position, node, was_fresh) {
             Ok(outcome) => return outcome,
             Err((node, Denied::Retry)) => node,
