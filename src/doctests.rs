@@ -86,5 +86,12 @@ mod quotas {}
 #[doc = include_str!("../docs/loading.md")]
 mod loading {}
 
+#[doc = include_str!("../docs/entries.md")]
+mod entries {}
+
+#[cfg(feature = "serde")]
+#[doc = include_str!("../docs/snapshots.md")]
+mod snapshots {}
+
 #[doc = include_str!("../docs/migrating.md")]
 mod migrating {}

@@ -34,6 +34,7 @@
 //! | `metrics`, `metrics-024` | Statistics through version 0.25 or 0.24 of the `metrics` facade. Match your exporter's. |
 //! | `tokio` | [`Upkeep`] as a tokio task |
 //! | `public-suffix` | The registrable domain of a name, as an [`authority`] |
+//! | `serde` | Snapshots of a cache, for a warm restart |
 //! | `tls-no-provider` | A pool of TLS connections, and rustls session stores |
 //! | `tls` | The same, with *ring* as rustls's crypto provider |
 //! | `rains` | The caches of the RAINS name service |
@@ -60,6 +61,8 @@ mod peers;
 pub mod rains;
 mod raw;
 mod removals;
+#[cfg(feature = "serde")]
+pub mod snapshot;
 mod sync;
 mod time;
 #[cfg(feature = "tls-no-provider")]

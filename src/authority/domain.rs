@@ -84,3 +84,18 @@ impl fmt::Debug for RegistrableDomain {
         fmt::Debug::fmt(self.as_str(), f)
     }
 }
+
+/// As a string.
+#[cfg(feature = "serde")]
+impl serde::Serialize for RegistrableDomain {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for RegistrableDomain {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer).map(|name| Self::of(&name))
+    }
+}

@@ -84,3 +84,19 @@ impl fmt::Debug for IpPrefix {
         fmt::Display::fmt(self, f)
     }
 }
+
+/// As a pair of the network and the length.
+#[cfg(feature = "serde")]
+impl serde::Serialize for IpPrefix {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.network, self.length).serialize(serializer)
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for IpPrefix {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (network, length) = <(IpAddr, u8)>::deserialize(deserializer)?;
+        Ok(Self::with_lengths(network, length, length))
+    }
+}

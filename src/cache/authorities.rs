@@ -31,7 +31,8 @@ where
     /// Removes all entries of `authority`, pinned ones too, and returns how many were fresh.
     ///
     /// It walks the whole cache, unless the authority has a floor or evicts its own entries and
-    /// has none pinned. Running loads are not affected.
+    /// has none pinned. A running load whose result turns out to be the authority's stores
+    /// nothing, and those who wait for it load for themselves.
     pub fn purge(&self, authority: &A) -> u64 {
         admin::purge(self.engine(), authority)
     }

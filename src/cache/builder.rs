@@ -194,8 +194,25 @@ impl<K, V, A> CacheBuilder<K, V, A> {
     }
 
     /// Makes [`Cache::get_or_stale`] ask for a refresh from `window` before an entry's deadline.
+    ///
+    /// An entry whose own lifetime is less than twice that is refreshed in the last fifth of it.
     pub fn refresh_ahead(mut self, window: Duration) -> Self {
         self.config.base.refresh_ahead = Some(window);
+        self
+    }
+
+    /// Like [`refresh_ahead`](Self::refresh_ahead), with a window that is a `share` of each entry's
+    /// own lifetime: at 0.1, an entry of 300 seconds is due after 270. An entry whose lifetime is not
+    /// the cache's `time_to_live` takes 8 bytes to record its window.
+    pub fn refresh_ahead_share(mut self, share: f64) -> Self {
+        self.config.base.refresh_ahead_share = Some(share);
+        self
+    }
+
+    /// Shortens each time to live by a random part of it, up to `share`, so that entries that were
+    /// stored together do not expire together. None gets longer, and deadlines are left alone.
+    pub fn ttl_jitter(mut self, share: f64) -> Self {
+        self.config.base.ttl_jitter = Some(share);
         self
     }
 

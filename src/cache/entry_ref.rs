@@ -1,7 +1,8 @@
-use crate::engine::{Item, hard_deadline};
+use crate::engine::{Item, Limits, hard_deadline};
 use crate::sync::SeqCst;
 use crate::time::{NEVER, Timestamp};
 use crate::types::EntryOptions;
+use std::time::Duration;
 
 /// An entry as it stood when it was looked up. It stays readable even if it is removed meanwhile.
 #[derive(Debug)]
@@ -10,6 +11,8 @@ pub struct EntryRef<'a, K, V> {
     value: &'a V,
     deadline: i64,
     hard_deadline: i64,
+    /// Its own, if it has one.
+    stale_window: Option<i64>,
     weight: u32,
     pinned: bool,
     expired: bool,
@@ -35,6 +38,7 @@ impl<'a, K, V> EntryRef<'a, K, V> {
                 .deadline()
                 .map_or(NEVER, |word| word.load(SeqCst).abs()),
             hard_deadline: hard_deadline(entry),
+            stale_window: Limits::of(entry).stale_window,
             weight: entry.weight(),
             pinned: entry.is_pinned(),
             expired: !fresh,
@@ -78,10 +82,12 @@ impl<'a, K, V> EntryRef<'a, K, V> {
         self.expired
     }
 
-    /// The options under which another value keeps this entry's deadline and pin.
+    /// The options under which another value keeps this entry's deadline, stale window and pin.
     pub fn options(&self) -> EntryOptions {
-        EntryOptions::new()
+        let options = EntryOptions::new()
             .deadline(Timestamp(self.hard_deadline))
-            .pinned(self.pinned)
+            .pinned(self.pinned);
+        let with_window = |window| options.serve_stale(Duration::from_nanos(window as u64));
+        self.stale_window.map_or(options, with_window)
     }
 }

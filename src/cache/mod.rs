@@ -18,6 +18,8 @@ mod read;
 mod remove;
 mod reprieve;
 mod settings;
+#[cfg(feature = "serde")]
+mod snapshot;
 mod stale;
 mod view;
 mod write;

@@ -2,6 +2,7 @@
 
 use super::{Cache, EntryRef};
 use crate::engine::Item;
+use crate::engine::load::retain::retain_keys;
 use crate::engine::maintenance::{remove_all, remove_entries};
 use crate::engine::read::is_fresh;
 use crate::engine::write::remove::{judge, pick_victim, remove};
@@ -79,12 +80,28 @@ where
     }
 
     /// Removes the entries, stale ones included, for which `keep` is false. It may be asked twice
-    /// about a key that is overwritten meanwhile. Running loads are not affected. This walks the cache.
+    /// about a key that is overwritten meanwhile. Running loads are not affected: for that, see
+    /// [`retain_keys`](Self::retain_keys). This walks the cache.
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         let engine = self.engine();
         remove_entries(engine, &mut |item| {
             judge(engine, item, |key, value| !keep(key, value))
         });
+    }
+
+    /// [`invalidate`](Self::invalidate)s the keys for which `keep` is false, so their running loads
+    /// store nothing either. It may be asked about a key more than once. This walks the cache.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::new(100);
+    /// cache.get_with("www.example.ch.", || {
+    ///     cache.retain_keys(|name| !name.ends_with(".example.ch."));
+    ///     "from before the zone changed"
+    /// });
+    /// assert_eq!(cache.entry_count(), 0);
+    /// ```
+    pub fn retain_keys(&self, mut keep: impl FnMut(&K) -> bool) {
+        retain_keys(self.engine(), &mut keep);
     }
 
     /// Offers `choose` the unpinned entries that eviction would take, one after another, until it

@@ -23,6 +23,10 @@ pub struct Settings {
     pub serve_stale: Option<Duration>,
     /// How long before its deadline an entry is due for a refresh.
     pub refresh_ahead: Option<Duration>,
+    /// The same as a share of the entry's lifetime.
+    pub refresh_ahead_share: Option<f64>,
+    /// The most that is cut from a time to live, as a share of it.
+    pub ttl_jitter: Option<f64>,
     /// The pause after a refresh has failed.
     pub refresh_retry_delay: Option<Duration>,
     /// The bound on the loads that hold a key.
@@ -42,6 +46,8 @@ impl Settings {
             time_to_idle: config.time_to_idle,
             serve_stale: config.serve_stale,
             refresh_ahead: config.refresh_ahead,
+            refresh_ahead_share: config.refresh_ahead_share,
+            ttl_jitter: config.ttl_jitter,
             refresh_retry_delay: config.refresh_retry_delay,
             max_loads_in_flight: config.max_loads,
             segments: config.segments,

@@ -12,6 +12,7 @@ use super::expiry::reap::Expiry;
 use super::load::claim::Entries;
 use super::load::count::LoadCount;
 use super::load::key_locks::KeyLocks;
+use super::load::purges::Purges;
 use super::load::waiters::Waiters;
 use super::parts::Parts;
 use super::quota::accounts::QuotaTable;
@@ -87,6 +88,8 @@ fn parts(
             batch: if CHECKING { 2 } else { 16 },
         },
     );
+    let (refresh_window, looks_at_each_lifetime) =
+        (config.refresh_window(), config.looks_at_each_lifetime());
     let shared = Shared {
         capacity: Capacity::new(config.capacity(), config.max_entry_weight),
         clock: (config.clock).unwrap_or_else(|| TimeSource::new(MonotonicClock::new())),
@@ -94,7 +97,10 @@ fn parts(
             time_to_live: or_never(config.time_to_live),
             time_to_idle: or_never(config.time_to_idle),
             stale_window: or_zero(config.serve_stale),
-            refresh_ahead: or_zero(config.refresh_ahead),
+            refresh_ahead: or_zero(refresh_window),
+            refresh_share: config.refresh_ahead_share,
+            jitter: config.ttl_jitter,
+            looks_at_each_lifetime,
             retry_delay: or_zero(config.refresh_retry_delay),
         },
         has_listener,
@@ -120,6 +126,7 @@ fn parts(
         log: AlarmLog::default(),
         backlog,
         loads: LoadCount::new(config.max_loads, Attributes::NONE.shape()),
+        purges: Purges::default(),
         notifier: config.upkeep.map(Notifier::new),
         name: config.name,
     }
@@ -147,6 +154,7 @@ pub(crate) fn build<K, V, A: Authority>(
     let counts_bytes = base.counts_bytes;
     let mut engine = Engine {
         has_uniform_entries: base.time_to_idle.is_none()
+            && !base.looks_at_each_lifetime()
             && expire_after.is_none()
             && weigher.is_none()
             && authority.is_none(),

@@ -2,7 +2,7 @@
 
 use super::capacity::UNBOUNDED;
 use super::typed::{AlarmFn, EntryFn, Listener};
-use crate::time::TimeSource;
+use crate::time::{TimeSource, nanos};
 use crate::types::{Authority, ConfigError, EvictionPolicy, Quota};
 use crate::upkeep::Upkeep;
 use std::sync::Arc;
@@ -39,6 +39,8 @@ pub(crate) struct BaseConfig {
     pub(crate) time_to_idle: Option<Duration>,
     pub(crate) serve_stale: Option<Duration>,
     pub(crate) refresh_ahead: Option<Duration>,
+    pub(crate) refresh_ahead_share: Option<f64>,
+    pub(crate) ttl_jitter: Option<f64>,
     pub(crate) refresh_retry_delay: Option<Duration>,
     pub(crate) max_backlog: u64,
     pub(crate) max_backlog_weight: u64,
@@ -67,6 +69,8 @@ impl<K, V, A> Default for Config<K, V, A> {
             time_to_idle: None,
             serve_stale: None,
             refresh_ahead: None,
+            refresh_ahead_share: None,
+            ttl_jitter: None,
             refresh_retry_delay: None,
             max_backlog: DEFAULT_BACKLOG,
             max_backlog_weight: u64::MAX,
@@ -92,6 +96,38 @@ impl<K, V, A> Default for Config<K, V, A> {
 impl BaseConfig {
     pub(super) fn capacity(&self) -> u64 {
         self.max_capacity.unwrap_or(UNBOUNDED).min(UNBOUNDED)
+    }
+
+    /// For an entry that lives for `time_to_live`.
+    pub(super) fn refresh_window(&self) -> Option<Duration> {
+        let of_ttl = |(share, ttl)| Duration::from_nanos((nanos(ttl) as f64 * share) as u64);
+        let shared = self.refresh_ahead_share.zip(self.time_to_live).map(of_ttl);
+        self.refresh_ahead.or(shared)
+    }
+
+    pub(super) fn looks_at_each_lifetime(&self) -> bool {
+        self.refresh_ahead.is_some() || self.refresh_ahead_share.or(self.ttl_jitter).is_some()
+    }
+
+    fn check_shares(&self) -> Result<(), ConfigError> {
+        let (share, jitter) = (self.refresh_ahead_share, self.ttl_jitter);
+        for (setting, part) in [("refresh_ahead_share", share), ("ttl_jitter", jitter)] {
+            let part = part.unwrap_or(0.0);
+            ConfigError::when(
+                !(0.0..1.0).contains(&part),
+                format_args!("{setting} ({part}) must be at least 0, and less than 1"),
+            )?;
+        }
+        ConfigError::when(
+            share.is_some() && self.refresh_ahead.is_some(),
+            format_args!("refresh_ahead and refresh_ahead_share exclude each other"),
+        )?;
+        let of_ttl = |(ahead, ttl): (Duration, _)| ahead.div_duration_f64(ttl);
+        let share = share.or(self.refresh_ahead.zip(self.time_to_live).map(of_ttl));
+        ConfigError::when(
+            (share.zip(jitter)).is_some_and(|(share, jitter)| share + jitter >= 1.0),
+            format_args!("ttl_jitter and refresh_ahead leave no time before a refresh is due"),
+        )
     }
 
     fn check(&self) -> Result<(), ConfigError> {
@@ -139,8 +175,11 @@ impl BaseConfig {
                 ),
             )?;
         }
+        self.check_shares()?;
+        let refreshes =
+            self.serve_stale.or(self.refresh_ahead).is_some() || self.refresh_ahead_share.is_some();
         when(
-            self.refresh_retry_delay.is_some() && self.serve_stale.or(self.refresh_ahead).is_none(),
+            self.refresh_retry_delay.is_some() && !refreshes,
             format_args!("refresh_retry_delay needs serve_stale or refresh_ahead"),
         )
     }

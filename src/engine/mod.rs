@@ -23,6 +23,8 @@ pub(crate) mod maintenance;
 mod parts;
 pub(crate) mod quota;
 pub(crate) mod read;
+#[cfg(feature = "serde")]
+pub(crate) mod saved;
 mod segments;
 pub(crate) mod stats;
 mod thread;
@@ -35,6 +37,7 @@ pub(crate) mod write;
 pub(crate) use build::build;
 pub(crate) use config::{BaseConfig, Config};
 pub(crate) use expiry::hard_deadline;
+pub(crate) use expiry::limits::Limits;
 pub(crate) use load::claim::{Entries, Item};
 pub(crate) use segments::spread;
 pub(crate) use typed::Engine;

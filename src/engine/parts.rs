@@ -7,6 +7,7 @@ use super::context::{Context, Shared};
 use super::eviction::policy::Policy;
 use super::expiry::reap::Expiry;
 use super::load::count::LoadCount;
+use super::load::purges::Purges;
 use super::quota::accounts::{Accounts, QuotaTable};
 use super::txn::{UnlinkClaimed, WriteTxn};
 use crate::raw::Resized;
@@ -28,6 +29,7 @@ pub(crate) struct Parts {
     pub(crate) log: AlarmLog,
     pub(crate) backlog: BacklogLimits,
     pub(crate) loads: LoadCount,
+    pub(crate) purges: Purges,
     pub(crate) notifier: Option<Notifier>,
     pub(crate) name: Option<Arc<str>>,
 }

@@ -50,6 +50,18 @@ impl<K, V, A> Engine<K, V, A> {
     }
 }
 
+impl<K, V, A: Authority> Engine<K, V, A> {
+    /// The hash of the authority that is `named`, or else of the one that the cache's function gives.
+    #[cold]
+    pub(crate) fn authority_hash(&self, key: &K, value: &V, named: Option<&A>) -> Option<u32> {
+        let (table, authority_of) = (self.parts.quotas.as_ref()?, self.authority_of.as_ref()?);
+        Some(named.map_or_else(
+            || table.hash(&authority_of(key, value)),
+            |named| table.hash(named),
+        ))
+    }
+}
+
 /// Does the deferred work of a write that user code ended with a panic.
 struct AfterPanic<'e, K, V, A: Authority>(&'e Engine<K, V, A>);
 

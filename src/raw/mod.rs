@@ -31,7 +31,7 @@ pub(crate) use reclaim::{Backlog, ReclaimConfig, thread_token};
 pub(crate) use table::{
     Attributes, DirectReader, Entry, EpochCell, Found, Guard, HashRange, Item, Lender, Map,
     MapTypes, OwnedGuard, OwnedNode, Owner, Pending, Position, Protected, Put, Reader, Resized,
-    Shape, SharedShape, Table, Unlinked, remove_all_pending,
+    Shape, SharedShape, Table, Unlinked, pending_hashes, remove_all_pending,
 };
 pub use util::Takeable;
 pub(crate) use util::{

@@ -8,6 +8,7 @@ mod hasher;
 mod options;
 mod outcome;
 mod quota;
+pub(crate) mod short_duration;
 mod stats;
 
 pub use alarm::{Alarm, AlarmKind};

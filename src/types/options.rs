@@ -1,3 +1,4 @@
+use super::short_duration;
 use crate::time::{NEVER, Timestamp, nanos};
 use std::time::Duration;
 
@@ -36,6 +37,8 @@ pub struct EntryOptions {
     pub(crate) lifetime: Option<Lifetime>,
     pub(crate) pinned: Option<bool>,
     pub(crate) weight: Option<u32>,
+    /// A [`short_duration`], which fits in the padding.
+    pub(crate) stale_window: u32,
 }
 
 impl EntryOptions {
@@ -46,6 +49,7 @@ impl EntryOptions {
             lifetime: None,
             pinned: None,
             weight: None,
+            stale_window: 0,
         }
     }
 
@@ -81,12 +85,26 @@ impl EntryOptions {
         self
     }
 
+    /// Takes the place of the cache's [`serve_stale`](crate::CacheBuilder::serve_stale) window, and
+    /// takes 8 bytes in the entry.
+    ///
+    /// It is rounded down to whole milliseconds, and to longer units from three days on. In a cache
+    /// with a `time_to_idle` it may be up to 8% shorter than given, and is at most 127 days.
+    pub fn serve_stale(mut self, window: Duration) -> Self {
+        self.stale_window = short_duration::encode(Some(nanos(window)), u32::BITS - 1);
+        self
+    }
+
     /// These options, and `fallback`'s where they are unset.
     pub(crate) fn or(self, fallback: Self) -> Self {
         Self {
             lifetime: self.lifetime.or(fallback.lifetime),
             pinned: self.pinned.or(fallback.pinned),
             weight: self.weight.or(fallback.weight),
+            stale_window: match self.stale_window {
+                0 => fallback.stale_window,
+                own => own,
+            },
         }
     }
 }

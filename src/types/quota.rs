@@ -18,6 +18,7 @@ impl<A: Hash + Eq + Clone + Debug + Send + Sync + 'static> Authority for A {}
 
 /// The authority type of a cache that does not know who fills it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum NoAuthority {}
 
 /// What happens to an insert that takes its authority past its ceiling.

@@ -371,3 +371,66 @@ fn a_loader_that_asks_for_its_own_key_panics_and_says_so() {
         }
     });
 }
+
+#[test]
+fn an_async_loader_that_moves_to_a_new_thread_and_asks_for_its_own_key_panics() {
+    let cache = Cache::<u8, u8>::new(10);
+    let mut loader = Box::pin(cache.get_with_async(0, async {
+        later(()).await;
+        cache.get_with_async(0, async { 1 }).await
+    }));
+    let mut poll = || {
+        loader
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+    };
+    assert!(poll().is_pending());
+    let mut waiter = Task::start(cache.get_with_async(0, async { 2 }));
+    let panic = std::thread::scope(|scope| scope.spawn(poll).join()).unwrap_err();
+    assert!(
+        panic
+            .downcast_ref::<&str>()
+            .unwrap()
+            .contains("wait for itself")
+    );
+    assert_eq!(waiter.resume(), Some(2));
+}
+
+#[test]
+fn a_clock_that_keeps_panicking_during_a_load_does_not_abort_the_process() {
+    /// Panics from the reading with this number on.
+    #[derive(Clone)]
+    struct Breaking(CountedClock, Arc<std::sync::OnceLock<u64>>);
+    impl rainbarrel::Clock for Breaking {
+        fn now(&self) -> rainbarrel::Timestamp {
+            let now = self.0.now();
+            assert!(self.1.get().is_none_or(|&from| self.0.reads.get() < from));
+            now
+        }
+    }
+    type Load = fn(&Cache<u8, u32>, u8);
+    let loads: [Load; 4] = [
+        |cache, key| _ = cache.get_with(key, || 1),
+        |cache, key| _ = cache.entry(key).or_insert_with(|| 1),
+        |cache, key| _ = cache.entry(key).and_upsert_with(|_| 1),
+        |cache, _| _ = cache.entry(0).or_refresh_with(|_| Err(()), |job| job()),
+    ];
+    for (load, key) in loads.into_iter().flat_map(|load| [(load, 0), (load, 1)]) {
+        let panics_from = |&reading: &u64| {
+            let clock = Breaking(CountedClock::default(), Arc::default());
+            let builder = Cache::builder()
+                .max_capacity(9)
+                .weigher(|_, weight| *weight);
+            let builder = builder.time_to_live(secs(1)).serve_stale(secs(9));
+            let cache = builder.fullness_alarm(1, 0).clock(clock.clone()).build();
+            cache.insert(0, 1);
+            clock.0.time.advance(secs(1));
+            assert!(cache.insert(2, 10).refusal().is_some());
+            clock.1.get_or_init(|| clock.0.reads.get() + reading);
+            let has_panicked = catch_unwind(|| load(&cache, key)).is_err();
+            assert_eq!(cache.stats().loads_in_flight, 0);
+            has_panicked
+        };
+        assert!((1..8).filter(panics_from).count() > 0);
+    }
+}

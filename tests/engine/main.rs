@@ -20,11 +20,15 @@ mod metrics;
 mod pins;
 mod policy;
 mod prompt_drop;
+mod purging;
 mod quotas;
 mod reclamation;
 mod reentry;
+mod refreshing;
 mod removals;
 mod settings;
+#[cfg(feature = "serde")]
+mod snapshots;
 mod stale;
 mod support;
 mod tasks;

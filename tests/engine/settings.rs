@@ -32,6 +32,19 @@ fn each_contradiction_names_its_settings() {
             builder().time_to_live(secs(5)).refresh_ahead(secs(5)),
             ["refresh_ahead", "time_to_live"],
         ),
+        (builder().ttl_jitter(f64::NAN), ["ttl_jitter", "NaN"]),
+        (
+            builder().refresh_ahead_share(1.0),
+            ["refresh_ahead_share", "less than 1"],
+        ),
+        (
+            builder().refresh_ahead_share(0.1).refresh_ahead(secs(1)),
+            ["refresh_ahead_share", "exclude"],
+        ),
+        (
+            builder().refresh_ahead_share(0.5).ttl_jitter(0.5),
+            ["ttl_jitter", "refresh_ahead"],
+        ),
         (
             builder().refresh_retry_delay(secs(1)),
             ["refresh_retry_delay", "serve_stale"],

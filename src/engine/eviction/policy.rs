@@ -78,6 +78,27 @@ impl Policy {
         }
     }
 
+    /// How much `entry` deserves its room, from 0 to 7.
+    #[cfg(feature = "serde")]
+    pub(crate) fn heat(&self, entry: Entry<'_>) -> u8 {
+        /// Each of these ages that an entry is under adds 1. The cache turns over in about 128 ticks.
+        const AGES: [u16; 7] = [8, 16, 32, 64, 96, 128, 256];
+        let Some(sampler) = &self.sampler else {
+            let is_main = entry.queue().load(Relaxed) == super::history::MAIN;
+            return entry.freq().load(Relaxed).min(3) * 2 + u8::from(is_main);
+        };
+        let uses = super::recency::Uses::of(entry);
+        let age = uses.age(sampler.recency.now()) / u16::from(uses.reads.max(1));
+        AGES.iter().filter(|&&bound| age < bound).count() as u8
+    }
+
+    /// Gives a new entry about the [`Self::heat`] that another had. The hottest must come last.
+    #[cfg(feature = "serde")]
+    pub(crate) fn set_heat(&self, entry: Entry<'_>, heat: u8, table: &Table, capacity: &Capacity) {
+        self.touch(entry, 0, table, capacity);
+        (0..heat / 2).for_each(|_| self.on_read(entry, table, capacity));
+    }
+
     /// Notes that an insert is about to replace `old`, whose hints its successor inherits.
     #[inline(always)]
     pub(crate) fn on_overwrite(&self, cx: Context<'_>, old: Entry<'_>) {

@@ -2,6 +2,7 @@
 
 mod index;
 pub(super) mod lifetimes;
+pub(super) mod limits;
 pub(super) mod reap;
 mod timer;
 

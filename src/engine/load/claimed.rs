@@ -28,6 +28,8 @@ pub(crate) struct ClaimedLoad<K, V> {
     claim: Arc<Claim<K, V>>,
     completer: Option<Completer<V>>,
     purpose: Purpose,
+    /// The count of purges when it began.
+    purges: u64,
     /// Whether the count of running loads includes it.
     is_counted: bool,
     has_ended: bool,
@@ -53,6 +55,7 @@ impl<K, V> ClaimedLoad<K, V> {
             claim: Claim::new(flight, spare_key),
             completer,
             purpose,
+            purges: 0,
             is_counted: false,
             has_ended: false,
         }
@@ -130,6 +133,7 @@ impl<K, V> ClaimedLoad<K, V> {
         node: OwnedNode<'g>,
     ) -> Result<Put<'p, 'g>, NotClaimed> {
         let (parts, is_load) = (&engine.parts, self.purpose != Purpose::Compute);
+        self.purges = parts.purges.count();
         self.is_counted = !parts.backlog_is_full(txn.cx) && parts.loads.acquire(txn.cx).is_some();
         if is_load && !self.is_counted {
             return Err(NotClaimed::AtBound);
@@ -178,6 +182,34 @@ impl<K, V> ClaimedLoad<K, V> {
         })
     }
 
+    /// Has `store` store the value, unless a purge has covered it.
+    fn store_by<A: Authority>(
+        &mut self,
+        engine: &Engine<K, V, A>,
+        (value, authority): (V, Option<&A>),
+        result: LoadResult<V>,
+        scope: Option<&Scope>,
+        store: impl FnOnce(&WriteTxn<'_>, u32, K, V, Condition) -> Outcome,
+    ) -> Outcome {
+        let (purges, mut since) = (&engine.parts.purges, self.purges);
+        if !purges.spare(&mut since, || {
+            engine.authority_hash(self.key(), &value, authority)
+        }) {
+            // Its waiters may have come after the purge, so they load for themselves.
+            drop((value, result));
+            return self.conclude(engine, LoadResult::Abandoned, scope, |_, _, _, _| {
+                Outcome::Unchanged
+            });
+        }
+        self.conclude(engine, result, scope, |txn, hash, key, condition| {
+            let outcome = store(txn, hash, key, value, condition);
+            if outcome.is_stored() {
+                purges.undo(txn, since, hash);
+            }
+            outcome
+        })
+    }
+
     /// Stores the value unless a write has taken the key meanwhile, and gives waiters `result`.
     pub(super) fn complete_with<A: Authority>(
         &mut self,
@@ -190,9 +222,15 @@ impl<K, V> ClaimedLoad<K, V> {
     where
         K: Eq,
     {
-        self.conclude(engine, result, scope, |txn, hash, key, condition| {
-            store(engine, txn, hash, key, value, options, condition)
-        })
+        self.store_by(
+            engine,
+            (value, None),
+            result,
+            scope,
+            |txn, hash, key, value, condition| {
+                store(engine, txn, hash, key, value, options, condition)
+            },
+        )
     }
 
     /// The same for an `authority` that may be named. Without a value to share, waiters look again.
@@ -207,17 +245,18 @@ impl<K, V> ClaimedLoad<K, V> {
         K: Eq,
     {
         let result = shared.map_or(LoadResult::Abandoned, LoadResult::Value);
+        let store = |txn: &WriteTxn<'_>, hash, key, value, condition| {
+            store_as(
+                engine,
+                txn,
+                (hash, key),
+                (value, options),
+                condition,
+                authority,
+            )
+        };
         Scope::run(self.scope_word(), |scope| {
-            self.conclude(engine, result, Some(scope), |txn, hash, key, condition| {
-                store_as(
-                    engine,
-                    txn,
-                    (hash, key),
-                    (value, options),
-                    condition,
-                    authority,
-                )
-            })
+            self.store_by(engine, (value, authority), result, Some(scope), store)
         })
     }
 

@@ -16,6 +16,8 @@ pub(crate) mod future;
 pub(crate) mod key_locks;
 pub(crate) mod park;
 mod pending;
+pub(super) mod purges;
+pub(crate) mod retain;
 mod running;
 pub(crate) mod stale;
 mod turn;

@@ -21,6 +21,8 @@ pub(super) struct PendingLoad<'e, K, V, A: Authority> {
     engine: &'e Engine<K, V, A>,
     /// `None` once it has ended.
     node: Option<Node<'e, K, V>>,
+    /// The count of purges when it began.
+    purges: u64,
 }
 
 impl<K, V, A: Authority> Drop for PendingLoad<'_, K, V, A> {
@@ -65,8 +67,12 @@ fn abandon<K, V, A>(
 impl<'e, K, V, A: Authority> PendingLoad<'e, K, V, A> {
     #[inline(always)]
     pub(super) fn new(engine: &'e Engine<K, V, A>, node: Node<'e, K, V>) -> Self {
-        let node = Some(node);
-        Self { engine, node }
+        let (node, purges) = (Some(node), engine.parts.purges.count());
+        Self {
+            engine,
+            node,
+            purges,
+        }
     }
 
     /// The word for the [`Scope`] in which the loader runs and the load is finished.
@@ -156,6 +162,11 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
                 parts.policy.prefetch(guard, node.hash());
                 let planned =
                     attributes::for_value(engine, node.key(), &value, options, || txn.now());
+                let authority = || engine.authority_hash(node.key(), &value, None);
+                if txn.accounts.is_some() && !parts.purges.spare(&mut self.purges, authority) {
+                    // Its waiters may have come after the purge, so they load for themselves.
+                    return self.end_unstored(txn, None, scope).and(None);
+                }
                 let attributes = match planned {
                     Ok(attributes) if node.fits(&attributes) => attributes,
                     Ok(attributes) => return self.store_in_new_node(txn, value, attributes, scope),
@@ -181,8 +192,14 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
                         owner,
                         ..attributes
                     };
+                    let purges = self.purges;
                     let account = |new: Option<Entry<'_>>| match new {
-                        Some(new) => _ = admission.commit_new(parts, txn, new),
+                        Some(new) => {
+                            admission.commit_new(parts, txn, new);
+                            if owner.is_some() {
+                                parts.purges.undo(txn, purges, new.hash());
+                            }
+                        }
                         None => admission.cancel(txn),
                     };
                     let node = self.node.take()?;
@@ -205,7 +222,9 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         engine.parts.loads.shape.widen(attributes.shape());
         let key = node.key().clone();
         let new = (engine.map).new_node(txn.cx.guard, node.hash(), key, value, &attributes);
-        store_node(engine, txn, new, Condition::HeldBy(node.address()));
+        if store_node(engine, txn, new, Condition::HeldBy(node.address())).is_stored() {
+            engine.parts.purges.undo(txn, self.purges, node.hash());
+        }
         self.end_unstored(txn, None, scope)
     }
 

@@ -12,7 +12,7 @@ use crate::types::Authority;
 fn is_due_for_refresh<K, V>(txn: &WriteTxn<'_>, item: Item<'_, K, V>, is_stale: bool) -> bool {
     let (deadline, ahead) = (
         hard_deadline(item.entry()),
-        txn.cx.shared.lifetimes.refresh_ahead,
+        txn.cx.shared.lifetimes.refresh_window(item.entry()),
     );
     let is_due = is_stale || (ahead > 0 && deadline != NEVER && txn.now() >= deadline - ahead);
     is_due

@@ -78,7 +78,7 @@ impl QuotaTable {
     }
 
     #[inline]
-    fn hash(&self, authority: &impl Authority) -> u32 {
+    pub(crate) fn hash(&self, authority: &impl Authority) -> u32 {
         spread(self.hasher.hash_one(authority))
     }
 
@@ -95,6 +95,29 @@ impl QuotaTable {
         let (hash, mut reader) = (self.hash(authority), Reader::new(&self.map));
         let found = reader.find(hash, |item| downcast::<A>(item.key()) == authority);
         found.map(|found| read(account_of(found.item)))
+    }
+
+    /// The authority of the account with this `id`, while that is open.
+    #[cfg(feature = "serde")]
+    pub(crate) fn authority<A: Authority>(&self, id: u64) -> Option<A> {
+        let mut reader = Reader::new(&self.map);
+        let found = reader.find((id >> 32) as u32, |item| id_of(item) == id);
+        found.map(|found| downcast::<A>(found.item.key()).clone())
+    }
+
+    /// Whether `authority` can take `weight` more without a refusal or an eviction of its own.
+    #[cfg(feature = "serde")]
+    pub(crate) fn has_room<A: Authority>(&self, authority: &A, weight: u64) -> bool {
+        let fits = |quota: &SharedQuota, held: u64| {
+            quota.is(crate::types::OverCeiling::Report) || held + weight <= quota.ceiling()
+        };
+        let quota_fits = |account: &Account| {
+            fits(
+                account.own_quota().unwrap_or(&self.default_quota),
+                account.weight(),
+            )
+        };
+        (self.read(authority, quota_fits)).unwrap_or_else(|| fits(&self.default_quota, 0))
     }
 
     /// Shows `visit` each account, with its authority and its id.

@@ -82,6 +82,9 @@ fn id_of<K, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> Option<
 
 /// Removes the entries of `authority`, and returns how many were fresh.
 pub(crate) fn purge<K: Eq, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> u64 {
+    if let Some(table) = &engine.parts.quotas {
+        engine.parts.purges.begin(table.hash(authority));
+    }
     let Some(id) = id_of(engine, authority) else {
         return 0;
     };

@@ -1,9 +1,10 @@
 //! What is recorded with an entry, from its options and the cache's settings.
 
+use crate::engine::expiry::limits::Limits;
 use crate::engine::typed::Engine;
 use crate::raw::{Attributes, Owner};
 use crate::time::NEVER;
-use crate::types::{EntryOptions, Refusal};
+use crate::types::{EntryOptions, Refusal, short_duration};
 
 /// For a new value. This runs the weigher and `expire_after`.
 #[inline(always)]
@@ -18,6 +19,7 @@ pub(crate) fn for_value<K, V, A>(
         lifetime,
         pinned,
         weight,
+        stale_window,
     } = options;
     let weight = weight.unwrap_or_else(|| {
         engine
@@ -36,7 +38,7 @@ pub(crate) fn for_value<K, V, A>(
             .parts
             .shared
             .lifetimes
-            .plan(lifetime, expire_after, now)?;
+            .plan(lifetime, stale_window, expire_after, now)?;
     Ok(Attributes {
         weight: weight.saturating_add(engine.entry_overhead),
         pinned: pinned == Some(true),
@@ -58,10 +60,30 @@ pub(crate) fn amended<K, V, A>(
         lifetime,
         pinned,
         weight,
+        stale_window,
     } = options;
+    let (lifetimes, limits) = (
+        &engine.parts.shared.lifetimes,
+        Limits::unpack(old.hard_deadline),
+    );
+    let own_window = short_duration::decode(stale_window).or(limits.stale_window);
     let (deadline, hard_deadline) = match lifetime {
-        Some(_) => engine.parts.shared.lifetimes.plan(lifetime, || None, now)?,
-        None => (old.deadline, old.hard_deadline),
+        Some(_) => {
+            let stale_window = short_duration::encode(own_window, u32::BITS);
+            lifetimes.plan(lifetime, stale_window, || None, now)?
+        }
+        // A deadline that is not positive has passed, and must stay so.
+        None if stale_window == 0 || old.deadline.is_none_or(|deadline| deadline <= 0) => {
+            (old.deadline, old.hard_deadline)
+        }
+        None => {
+            let limits = Limits {
+                hard_deadline: limits.hard_deadline.or(old.deadline),
+                stale_window: own_window,
+                ..limits
+            };
+            lifetimes.plan_within(limits, old.deadline.unwrap_or(NEVER))
+        }
     };
     Ok(Attributes {
         weight: weight.map_or(old.weight, |weight| {

@@ -30,6 +30,7 @@ pub(crate) fn eligible_lifetime<K, V, A>(
         lifetime,
         pinned: None | Some(false),
         weight: None,
+        stale_window: 0,
     } = options
     else {
         return None;

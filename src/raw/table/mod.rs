@@ -30,7 +30,7 @@ pub(crate) use handles::{OwnedNode, Protected, Unlinked};
 pub(crate) use item::{Item, MapTypes};
 pub(crate) use map::Map;
 pub(crate) use node::{Attributes, Owner, Shape, SharedShape};
-pub(crate) use pending::{Pending, remove_all_pending};
+pub(crate) use pending::{Pending, pending_hashes, remove_all_pending};
 pub(crate) use position::{Position, Put};
 pub(crate) use reader::{DirectReader, Found, Lender, Reader};
 pub(crate) use resize::Resized;

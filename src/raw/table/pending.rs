@@ -169,20 +169,31 @@ impl<'m, T: MapTypes> Pending<'m, T> {
     }
 }
 
-/// Takes the pending nodes of `range` out of the table, which keeps them from getting values.
-pub(crate) fn remove_all_pending(guard: &Guard<'_>, range: HashRange) {
+fn for_each_pending(guard: &Guard<'_>, range: HashRange, mut visit: impl FnMut(&Header)) {
     let mut walk = guard.walk(range);
     loop {
         match walk.try_next::<true>(Reach::Header) {
-            Ok(Some(node)) => {
-                // SAFETY: the walk protects the node.
-                let header = unsafe { Header::of(node) };
-                if Link::mark_pending(&header.next, |next| next).is_some() {
-                    Position::unlink_marked(guard, header.hash);
-                }
-            }
+            // SAFETY: the walk protects the node.
+            Ok(Some(node)) => visit(unsafe { Header::of(node) }),
             Ok(None) => return,
             Err(Outdated) => walk.restart(),
         }
     }
+}
+
+/// Takes the pending nodes of `range` out of the table, which keeps them from getting values.
+pub(crate) fn remove_all_pending(guard: &Guard<'_>, range: HashRange) {
+    for_each_pending(guard, range, |header| {
+        if Link::mark_pending(&header.next, |next| next).is_some() {
+            Position::unlink_marked(guard, header.hash);
+        }
+    });
+}
+
+/// The hashes in `range` that have a pending node.
+pub(crate) fn pending_hashes(guard: &Guard<'_>, range: HashRange) -> Vec<u32> {
+    let mut hashes = Vec::new();
+    for_each_pending(guard, range, |header| hashes.push(header.hash));
+    hashes.dedup();
+    hashes
 }
