@@ -12,6 +12,7 @@ const MAX_BRANCHES: usize = 60_000;
 
 std::thread_local! {
     static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(true) };
+    static IS_FORBIDDEN: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Runs `model` in every schedule with at most `preemptions`, and as many more as
@@ -48,6 +49,13 @@ pub fn without_membarrier(models: impl FnOnce()) {
     HAS_MEMBARRIER.set(true);
 }
 
+/// Runs `models` as in a process that has been forbidden the barrier after it registered for it.
+pub fn with_failing_membarrier(models: impl FnOnce()) {
+    IS_FORBIDDEN.set(true);
+    models();
+    IS_FORBIDDEN.set(false);
+}
+
 /// The system call orders its caller against each reader, and readers not against each other. So
 /// each reader passes a word of its own, and the caller passes them all.
 pub(crate) mod membarrier {
@@ -70,7 +78,8 @@ pub(crate) mod membarrier {
     }
 
     pub(crate) fn run() -> bool {
-        (0..READERS.len()).for_each(pass);
-        true
+        let is_allowed = !super::IS_FORBIDDEN.get();
+        (0..READERS.len()).filter(|_| is_allowed).for_each(pass);
+        is_allowed
     }
 }

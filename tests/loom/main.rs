@@ -10,6 +10,7 @@ mod capacity;
 mod connection_cache;
 mod expiry;
 mod fixture;
+mod hazards;
 mod loading;
 #[cfg(feature = "rains")]
 mod rains;

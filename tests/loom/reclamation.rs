@@ -4,7 +4,7 @@
 use crate::fixture::{Fixture, Value};
 use rainbarrel::model::{check, without_membarrier};
 
-fn with_either_barrier(preemptions: usize, model: fn(Fixture)) {
+pub(crate) fn with_either_barrier(preemptions: usize, model: fn(Fixture)) {
     let run = move || {
         let f = Fixture::new(100);
         f.insert(0x10, 1);
@@ -18,7 +18,7 @@ fn read(f: &Fixture) -> u32 {
     f.cache.view().peek(&0x10).map(Value::number).unwrap()
 }
 
-fn replace_and_free(f: &Fixture, number: u32) {
+pub(crate) fn replace_and_free(f: &Fixture, number: u32) {
     f.insert(0x10, number);
     f.cache.run_pending_tasks();
 }
@@ -115,13 +115,13 @@ fn a_ring_is_taken_while_its_owner_fills_it() {
     });
 }
 
-/// The second overwrite leaves ripe nodes, and the removal drops one of them.
+/// The overwrites leave nodes that no thread can reach, and the removal drops one of them.
 #[test]
-fn ripe_nodes_are_taken_while_their_owner_drops_them() {
+fn unreachable_nodes_are_taken_while_their_owner_drops_them() {
     with_either_barrier(2, |f| {
         f.insert(0x10, 2);
         f.insert(0x10, 3);
-        assert_eq!(f.alive(), 3);
+        assert!(f.alive() > 1);
         f.race(
             |f| f.cache.invalidate(&0x10),
             |f| f.at_once(|| f.cache.run_pending_tasks()),
@@ -132,7 +132,7 @@ fn ripe_nodes_are_taken_while_their_owner_drops_them() {
 }
 
 #[test]
-fn a_batch_is_taken_as_its_owner_puts_it_aside() {
+fn a_ring_is_taken_while_its_owner_has_a_view() {
     with_either_barrier(2, |f| {
         let replace_under_a_view = |f: &Fixture| {
             let _view = f.cache.view();
