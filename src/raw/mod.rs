@@ -35,7 +35,7 @@ pub(crate) use table::{
 };
 pub use util::Takeable;
 pub(crate) use util::{
-    AtomicArc, OnceBox, Queue, Scope, SkipList, Stack, Unfreed, kernel_uses_tsc, prefetch_to_write,
+    AtomicArc, OnceBox, Queue, Scope, SkipList, Stack, Unfreed, hash_address, kernel_uses_tsc, prefetch_to_write,
     rdtsc, zeroed_slice,
 };
 

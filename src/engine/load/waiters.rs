@@ -5,8 +5,7 @@
 //! if another thread has compared its key, and does so before the address can be reused.
 
 use super::flight::{Completer, Flight};
-use crate::engine::segments::spread;
-use crate::raw::{Attributes, Guard, Map, MapTypes, OnceBox, Position, ReclaimConfig, Resized};
+use crate::raw::{Attributes, Guard, Map, MapTypes, OnceBox, Position, ReclaimConfig, Resized, hash_address};
 use crate::sync::{CHECKING, Gauge, Relaxed};
 use std::marker::PhantomData;
 use std::sync::{Arc, Weak};
@@ -51,7 +50,7 @@ impl<V> Table<V> {
         let result = loop {
             let position = self
                 .map
-                .locate(&guard, spread(address as u64), |&other| other == address);
+                .locate(&guard, hash_address(address), |&other| other == address);
             let flight = self
                 .map
                 .item(&position)
@@ -101,7 +100,7 @@ impl<V> Waiters<V> {
                 let flight = Flight::new();
                 let node = (table.map).new_node(
                     guard,
-                    spread(address as u64),
+                    hash_address(address),
                     address,
                     Arc::downgrade(&flight),
                     &Attributes::NONE,

@@ -8,6 +8,7 @@ use super::limbo::Limbo;
 use super::local::Local;
 use super::retired::Retired;
 use crate::raw::table::node::Header;
+use crate::raw::util::hash_address;
 use crate::sync::{CHECKING, Relaxed, SeqCst, fence};
 use std::cell::Cell;
 use std::ptr::NonNull;
@@ -34,7 +35,7 @@ pub(super) struct Holders<'m> {
 
 impl<'m> Holders<'m> {
     fn filter_bit(address: usize) -> (usize, u64) {
-        let hash = (address as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 56;
+        let hash = hash_address(address) >> 24;
         (hash as usize / 64, 1 << (hash % 64))
     }
 

@@ -5,7 +5,7 @@
 //! for their `Acquire` loads.
 
 use super::handoff::Handoffs;
-use crate::raw::util::{OnceBox, zeroed_slice};
+use crate::raw::util::{OnceBox, hash_address, zeroed_slice};
 use crate::sync::{Acquire, AtomicPtr, AtomicU64, AtomicUsize, CHECKING, Relaxed, Release, SeqCst};
 use std::cell::{Cell, RefCell};
 use std::ptr;
@@ -22,7 +22,7 @@ impl AddressSet {
     /// The slot that has `address`, or else the empty one where it belongs, with its content.
     #[inline]
     fn probe(&self, address: u64) -> (&AtomicU64, u64) {
-        let mut index = (address.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize;
+        let mut index = hash_address(address as usize) as usize;
         loop {
             let slot = &self.0[index & (self.0.len() - 1)];
             match slot.load(Acquire) {

@@ -1,5 +1,6 @@
 //! Small lock-free containers, and the processor's hints and clock. None knows of the table.
 
+mod address;
 mod atomic_arc;
 pub(super) mod canary;
 mod collector;
@@ -14,6 +15,7 @@ mod takeable;
 mod tsc;
 mod zeroed;
 
+pub(crate) use address::hash_address;
 pub(crate) use atomic_arc::AtomicArc;
 pub(crate) use collector::Unfreed;
 pub(crate) use once_box::OnceBox;
