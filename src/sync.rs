@@ -74,10 +74,15 @@ impl LocalCounter {
 pub(crate) struct Hint(std::sync::atomic::AtomicBool);
 
 impl Hint {
+    /// Writes only a change, since many threads read the cache line.
+    #[inline]
     pub(crate) fn set(&self, flag: bool) {
-        self.0.store(flag, Relaxed);
+        if self.get() != flag {
+            self.0.store(flag, Relaxed);
+        }
     }
 
+    #[inline]
     pub(crate) fn get(&self) -> bool {
         self.0.load(Relaxed)
     }

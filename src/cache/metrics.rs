@@ -43,8 +43,8 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         let recorded = self.recorded.get_or_init(|| Recorded::new(name));
         let levels = Levels {
             stats: stats(&self.engine),
-            entries: capacity.entries(),
-            weight: capacity.weight(),
+            entries: capacity.exact_counts().0,
+            weight: capacity.exact_counts().1,
             capacity: capacity.bound(),
             memory: memory_usage(&self.engine),
         };

@@ -139,12 +139,12 @@ impl<K, V, S, A> Cache<K, V, S, A> {
 
     /// The number of entries, including expired ones that are not yet reaped.
     pub fn entry_count(&self) -> u64 {
-        self.engine().parts.shared.capacity.entries()
+        self.engine().parts.shared.capacity.exact_counts().0
     }
 
     /// The weight of those entries. Without a weigher each weighs 1.
     pub fn weighted_size(&self) -> u64 {
-        self.engine().parts.shared.capacity.weight()
+        self.engine().parts.shared.capacity.exact_counts().1
     }
 
     /// The limit on the weight, or `None` if there is none. Limits from 2^62 on count as none.

@@ -5,6 +5,7 @@ use crate::engine::Item;
 use crate::engine::load::retain::retain_keys;
 use crate::engine::maintenance::{remove_all, remove_entries};
 use crate::engine::read::is_fresh;
+use crate::engine::write::fast;
 use crate::engine::write::remove::{judge, pick_victim, remove};
 use crate::types::Authority;
 use std::borrow::Borrow;
@@ -43,11 +44,10 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        remove(
+        fast::remove(
             self.engine(),
             self.inner.hash(key),
             |other| other.borrow() == key,
-            |_| true,
             read,
         )
     }

@@ -69,6 +69,7 @@ impl BacklogLimits {
             is_reached()
         };
         if self.looks_full() != is_full {
+            shared.has_stayed_bare.set(false);
             self.looks_full.store(is_full, Relaxed);
         }
         is_full

@@ -1,6 +1,6 @@
 //! Lookups whose cache misses overlap, for `get_many`.
 
-use super::read::{Access, Found, read_slow, try_read};
+use super::read::{Access, Attempt, Found, finish_read, read_slow, try_read};
 use super::typed::Engine;
 use crate::raw::{DirectReader, Reader};
 use std::borrow::Borrow;
@@ -54,21 +54,44 @@ impl<'k, Q: ?Sized> Prefetcher<'k, Q> {
         Q: Eq,
     {
         let clone = |_: Found<'_, K, V>, value: &V| value.clone();
-        let mut reader = DirectReader::new(&engine.map);
-        values.extend((0..count).map(|index| {
-            let (hash, key) = self.get(index)?;
-            let is_key = move |other: &K| other.borrow() == key;
-            let result = (reader.as_mut()).and_then(|reader| {
-                try_read(engine, reader, hash, is_key, Access::Read, clone).ok()
-            });
-            result.unwrap_or_else(|| {
-                reader.take().into_iter().for_each(DirectReader::end);
-                let result = read_slow(engine, hash, is_key, Access::Read, clone);
-                reader = DirectReader::new(&engine.map);
-                result
-            })
-        }));
-        reader.into_iter().for_each(DirectReader::end);
+        let is_key = |key: &'k Q| move |other: &K| other.borrow() == key;
+        let start = values.len();
+        values.resize_with(start + count, || None);
+        let lookups = values[start..]
+            .iter_mut()
+            .zip(self.hashes.iter().zip(&self.keys));
+        let mut lookups = lookups.map_while(|(value, (&hash, &key))| Some((value, hash, key?)));
+        while let Some((mut value, mut hash, mut key)) = lookups.next() {
+            let Some(mut reader) = DirectReader::new(&engine.map) else {
+                *value = read_slow(engine, hash, is_key(key), Access::Read, clone);
+                continue;
+            };
+            // One reader serves until a lookup needs a call.
+            let unusual = loop {
+                let is_key = is_key(key);
+                match try_read(engine, &mut reader, hash, is_key, Access::Read, clone) {
+                    Attempt::Hit(hit) => *value = Some(hit),
+                    Attempt::Miss => {}
+                    Attempt::Found(_) => {
+                        break finish_read(engine, reader, is_key, Access::Read, clone);
+                    }
+                    Attempt::Failed(_) => {
+                        break read_slow(
+                            engine,
+                            hash,
+                            is_key,
+                            Access::Read,
+                            reader.end_with(clone),
+                        );
+                    }
+                }
+                match lookups.next() {
+                    Some(next) => (value, hash, key) = next,
+                    None => return reader.end_with(()),
+                }
+            };
+            *value = unusual;
+        }
     }
 
     /// One of the keys last taken, with its hash.

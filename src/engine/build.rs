@@ -21,7 +21,7 @@ use super::segments::Segments;
 use super::typed::Engine;
 use super::write::attributes::expected;
 use crate::raw::{Attributes, Backlog, Map, ReclaimConfig, SharedShape, Table, Unfreed};
-use crate::sync::{AtomicU64, CHECKING, cores};
+use crate::sync::{AtomicU64, CHECKING, Hint, cores};
 use crate::time::{MonotonicClock, NEVER, TimeSource, nanos};
 use crate::types::{Authority, ConfigError};
 use crate::upkeep::Notifier;
@@ -32,6 +32,8 @@ use std::time::Duration;
 const TABLE_BYTES: u64 = 40;
 const TIMER_BYTES: u64 = 16;
 const QUEUE_BYTES: u64 = 24;
+
+const MAX_SPARE_SLOTS: usize = 64;
 
 /// As many as there are cores, and fewer for a small cache.
 fn segments(config: &BaseConfig) -> Segments {
@@ -104,6 +106,7 @@ fn parts(
             retry_delay: or_zero(config.refresh_retry_delay),
         },
         has_listener,
+        has_stayed_bare: Hint::default(),
         alarm_sequence: AtomicU64::new(0),
         unfreed: Unfreed::default(),
     };
@@ -127,6 +130,7 @@ fn parts(
         backlog,
         loads: LoadCount::new(config.max_loads, Attributes::NONE.shape()),
         purges: Purges::default(),
+        structure_bytes: None,
         notifier: config.upkeep.map(Notifier::new),
         name: config.name,
     }
@@ -151,8 +155,10 @@ pub(crate) fn build<K, V, A: Authority>(
         map.table(),
         Map::<Entries<K, V>>::IS_SMALL_PLAIN_DATA,
     );
-    let counts_bytes = base.counts_bytes;
+    let (counts_bytes, fullness) = (base.counts_bytes, base.fullness);
+    let spare_slots = (2 * segments(&base).count()).min(MAX_SPARE_SLOTS);
     let mut engine = Engine {
+        allows_fast_path: base.time_to_idle.is_none() && !base.looks_at_each_lifetime(),
         has_uniform_entries: base.time_to_idle.is_none()
             && !base.looks_at_each_lifetime()
             && expire_after.is_none()
@@ -177,14 +183,26 @@ pub(crate) fn build<K, V, A: Authority>(
     };
     engine.parts.loads.shape = SharedShape::new(expected(&engine).shape());
     engine.has_uniform_entries &= !engine.parts.policy.watches_links();
+    engine.allows_fast_path &= engine.has_authorities() == engine.authority_of.is_some();
+    let shared = &engine.parts.shared;
+    (shared.has_stayed_bare)
+        .set(engine.has_uniform_entries && shared.lifetimes.time_to_live == NEVER);
+    if engine.weigher.is_some() {
+        let threshold = fullness.map(|(threshold, _)| threshold);
+        (engine.parts.shared.capacity).keep_spare_room(spare_slots, threshold);
+    }
     if counts_bytes {
         // Any insert may bring a deadline of its own.
         let mut attributes = expected(&engine);
         attributes.deadline = Some(NEVER);
         let queue = attributes.owner.map_or(0, |_| QUEUE_BYTES);
-        let bytes =
-            engine.map.table().node_bytes(attributes.words()) + TABLE_BYTES + TIMER_BYTES + queue;
-        engine.entry_overhead = u32::try_from(bytes).unwrap_or(u32::MAX);
+        let (table, arrays) = (engine.map.table(), TABLE_BYTES + TIMER_BYTES);
+        let node = table.node_bytes(attributes.words());
+        engine.entry_overhead = u32::try_from(node + arrays + queue).unwrap_or(u32::MAX);
+        engine.parts.structure_bytes = Some(arrays + table.slab_bytes().map_or(0, |_| node));
+        if let Some(quotas) = &mut engine.parts.quotas {
+            quotas.count_bytes(size_of::<A>());
+        }
     }
     for (authority, quota) in overrides {
         set_quota(&engine, &authority, Some(quota));

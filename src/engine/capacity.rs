@@ -4,13 +4,18 @@
 //! share that others need. One that finds nothing to evict counts its entry all the same. The
 //! count then overshoots the limit, and every insert that sees that helps to bring it back.
 
+pub(crate) use super::spare::Delta;
+use super::spare::{Spare, Spares};
 use crate::raw::Entry;
-use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, SeqCst};
+use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, CHECKING, Gauge, Relaxed, SeqCst};
 use crate::types::Refusal;
 use crossbeam_utils::CachePadded;
 
 /// Leaves room in an `i64` for the inserts under way.
 pub(crate) const UNBOUNDED: u64 = 1 << 62;
+
+/// All spare room together is at most this part of the limit.
+const SPARE_DIVISOR: u64 = if CHECKING { 2 } else { 128 };
 
 /// How much of the limits one entry takes.
 #[derive(Clone, Copy, Default)]
@@ -49,6 +54,15 @@ pub(crate) struct Capacity {
     max_entry_weight: u64,
     /// How many calls are lowering `max`. They do the trimming, so that inserts stay quick.
     shrinking: AtomicUsize,
+    /// Under a limit in bytes, what the cache's own structures take beyond their share of the
+    /// entries' weights. Inserts leave that much free if they can. `Relaxed`: it is an estimate.
+    uncharged: Gauge,
+    spares: Spares,
+    /// The most that one slot may keep. `Relaxed`: it only has to follow the limit soon.
+    most_spare: Gauge,
+    /// Spare room must not hide that the weight has fallen to this.
+    fullness_threshold: u64,
+    /// They include spare room.
     counts: CachePadded<Counts>,
     reserved: CachePadded<Reserved>,
 }
@@ -70,12 +84,140 @@ struct Reserved {
 impl Capacity {
     pub(crate) fn new(max: u64, max_entry_weight: u32) -> Self {
         Self {
+            uncharged: Gauge::default(),
+            spares: Spares::new(0),
+            most_spare: Gauge::default(),
+            fullness_threshold: 0,
             max_entry_weight: max_entry_weight.into(),
             max: AtomicU64::new(max),
             shrinking: AtomicUsize::new(0),
             counts: CachePadded::default(),
             reserved: CachePadded::default(),
         }
+    }
+
+    /// Lets threads keep spare room, in this many slots.
+    pub(crate) fn keep_spare_room(&mut self, slots: usize, fullness_threshold: Option<u64>) {
+        (self.spares, self.fullness_threshold) =
+            (Spares::new(slots), fullness_threshold.unwrap_or(0));
+        self.update_most_spare();
+    }
+
+    fn update_most_spare(&self) {
+        let above_threshold = self
+            .max()
+            .saturating_sub(self.fullness_threshold.saturating_add(1));
+        let total = (self.max() / SPARE_DIVISOR).min(above_threshold);
+        let each = total.checked_div(self.spares.count() as u64).unwrap_or(0);
+        self.most_spare.store(each.min(u32::MAX.into()), Relaxed);
+    }
+
+    /// The number of entries and their weight, exact while no write runs.
+    pub(crate) fn exact_counts(&self) -> (u64, u64) {
+        let Delta { entries, weight } = self.exact();
+        (entries.max(0) as u64, weight.max(0) as u64)
+    }
+
+    fn exact(&self) -> Delta {
+        let mut counts = Delta {
+            entries: self.counts.entries.load(SeqCst),
+            weight: self.counts.weight.load(SeqCst),
+        };
+        counts += self.spares.total();
+        counts
+    }
+
+    /// The weight for the fullness alarm. It leaves out other threads' spare room only when low.
+    #[inline]
+    pub(crate) fn fullness(&self, thread: usize) -> u64 {
+        match self.weight() {
+            weight if weight <= self.most_spare.load(Relaxed) * self.spares.count() as u64 => {
+                self.exact_counts().1
+            }
+            weight => weight.saturating_sub(self.spares.of(thread).room() as u64),
+        }
+    }
+
+    /// Gives the spare room of `thread` back to all. Returns whether it had any.
+    #[inline]
+    pub(crate) fn release_spare(&self, thread: usize) -> bool {
+        let Delta { entries, weight } = self.spares.of(thread).take();
+        self.apply_delta(entries, weight);
+        weight != 0
+    }
+
+    pub(crate) fn release_all_spare(&self) {
+        (0..self.spares.count()).for_each(|slot| _ = self.release_spare(slot));
+    }
+
+    pub(crate) fn set_uncharged(&self, bytes: u64) {
+        // Beyond half, evicting more would hardly free more.
+        let bytes = bytes.min(self.max() / 2);
+        if self.uncharged.load(Relaxed) != bytes {
+            self.uncharged.store(bytes, Relaxed);
+        }
+    }
+
+    /// The limit that inserts aim for.
+    #[inline(always)]
+    fn target(&self) -> i64 {
+        self.max() as i64 - self.uncharged.load(Relaxed) as i64
+    }
+
+    /// How much an insert of this `weight` should evict beyond it, for the uncharged bytes.
+    #[inline(always)]
+    pub(crate) fn extra_eviction(&self, weight: u32) -> i64 {
+        match self.uncharged.load(Relaxed) {
+            0 => 0,
+            _ => (self.weight() as i64 - self.target()).clamp(0, weight.into()),
+        }
+    }
+
+    /// The room that `thread` can use. `None` if the cache is over its limit.
+    #[inline(always)]
+    pub(crate) fn vacancy(&self, thread: usize) -> Option<Vacancy<'_>> {
+        let free = self.target() - self.counts.weight.load(SeqCst);
+        let spare = self.spares.of(thread);
+        (free >= 0).then_some(Vacancy { free, spare })
+    }
+
+    /// Counts `delta`, which fits the `vacancy`, and leaves in it what it could not count.
+    #[inline(always)]
+    pub(crate) fn fill(&self, vacancy: Vacancy<'_>, delta: &mut Delta) -> Filled {
+        let most = self.most_spare.load(Relaxed) as u32;
+        if vacancy.free == 0 && vacancy.spare.absorb(*delta, most) {
+            *delta = Delta::default();
+            return Filled::Spare;
+        }
+        *delta = self.fill_shared(vacancy.free, vacancy.spare, *delta);
+        match *delta == Delta::default() && !self.is_exceeded() {
+            true => Filled::Shared,
+            false => Filled::Partly,
+        }
+    }
+
+    #[inline(never)]
+    fn fill_shared(&self, free: i64, spare: Spare<'_>, mut delta: Delta) -> Delta {
+        let most = self.most_spare.load(Relaxed);
+        // The last of the free room becomes spare, so that the shared count comes to rest.
+        let leftover = free + spare.room() - delta.weight;
+        if delta.entries <= 0
+            && most > 0
+            && leftover <= most as i64
+            && free > 0
+            && self.take_room(free)
+        {
+            delta.weight -= free;
+            if spare.absorb(delta, most as u32) {
+                return Delta::default();
+            }
+        }
+        delta += spare.take();
+        if delta.weight > 0 && !self.take_room(delta.weight) {
+            return delta;
+        }
+        self.apply_delta(delta.entries, delta.weight.min(0));
+        Delta::default()
     }
 
     #[inline]
@@ -128,6 +270,14 @@ impl Capacity {
         self.weight() > self.max()
     }
 
+    /// The same, once all spare room has been given back.
+    pub(crate) fn is_exceeded_without_spare(&self) -> bool {
+        self.is_exceeded() && {
+            self.release_all_spare();
+            self.is_exceeded()
+        }
+    }
+
     /// Entries go first, so that whoever takes freed room finds the old entry uncounted.
     #[inline]
     pub(crate) fn apply_delta(&self, entries: i64, weight: i64) {
@@ -143,7 +293,7 @@ impl Capacity {
     #[inline]
     pub(crate) fn take_room(&self, amount: i64) -> bool {
         let mut weight = self.counts.weight.load(SeqCst);
-        while weight + amount <= self.max() as i64 {
+        while weight + amount <= self.target() {
             match (self.counts.weight).compare_exchange(weight, weight + amount, SeqCst, SeqCst) {
                 Ok(_) => return true,
                 Err(changed) => weight = changed,
@@ -185,8 +335,8 @@ impl Capacity {
     pub(crate) fn unclamped(&self) -> [i64; 4] {
         assert_eq!(self.shrinking.load(SeqCst), 0, "calls that are shrinking");
         [
-            self.counts.entries.load(SeqCst),
-            self.counts.weight.load(SeqCst),
+            self.exact().entries,
+            self.exact().weight,
             self.pinned() as i64,
             self.reserved.floor_weight.load(SeqCst),
         ]
@@ -267,8 +417,33 @@ impl Capacity {
     pub(crate) fn set_max(&self, max: u64) -> Shrinking<'_> {
         self.shrinking.fetch_add(1, SeqCst);
         self.max.store(max.min(UNBOUNDED), SeqCst);
+        self.update_most_spare();
+        self.uncharged.store(0, Relaxed);
         Shrinking(self)
     }
+}
+
+/// The room that one write may use without evicting.
+#[derive(Clone, Copy)]
+pub(crate) struct Vacancy<'c> {
+    free: i64,
+    spare: Spare<'c>,
+}
+
+impl Vacancy<'_> {
+    #[inline(always)]
+    pub(crate) fn weight(self) -> i64 {
+        self.free + self.spare.room()
+    }
+}
+
+/// Where [`Capacity::fill`] has counted a delta.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Filled {
+    Spare,
+    Shared,
+    /// Another thread has taken the room, or lowered the limit.
+    Partly,
 }
 
 /// See [`Capacity::coverage`].

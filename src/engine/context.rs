@@ -4,8 +4,8 @@ use super::capacity::Capacity;
 use super::counters::Counters;
 use super::expiry::lifetimes::Lifetimes;
 use super::thread::ThreadState;
-use crate::raw::{Guard, Unfreed, Unlinked};
-use crate::sync::AtomicU64;
+use crate::raw::{TypedGuard, Unfreed, Unlinked};
+use crate::sync::{AtomicU64, Hint};
 use crate::time::TimeSource;
 use crate::types::RemovalCause;
 
@@ -15,6 +15,9 @@ pub(crate) struct Shared {
     pub(crate) clock: TimeSource,
     pub(crate) lifetimes: Lifetimes,
     pub(crate) has_listener: bool,
+    /// Cleared for good by anything that can keep an entry with no attributes off the fast path, so
+    /// that until then an insert need look at nothing else.
+    pub(crate) has_stayed_bare: Hint,
     /// The number of the last alarm.
     pub(crate) alarm_sequence: AtomicU64,
     /// Timers and blocks of queues that wait to be freed.
@@ -25,24 +28,10 @@ pub(crate) struct Shared {
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'g> {
     pub(crate) shared: &'g Shared,
-    pub(crate) guard: &'g Guard<'g>,
-    thread: &'g (Counters, ThreadState),
+    pub(crate) guard: &'g TypedGuard<'g, (Counters, ThreadState)>,
 }
 
 impl<'g> Context<'g> {
-    #[inline(always)]
-    pub(crate) fn new(
-        shared: &'g Shared,
-        guard: &'g Guard<'g>,
-        thread: &'g (Counters, ThreadState),
-    ) -> Self {
-        Self {
-            shared,
-            guard,
-            thread,
-        }
-    }
-
     #[inline(always)]
     pub(crate) fn capacity(self) -> &'g Capacity {
         &self.shared.capacity
@@ -50,12 +39,12 @@ impl<'g> Context<'g> {
 
     #[inline(always)]
     pub(crate) fn counters(self) -> &'g Counters {
-        &self.thread.0
+        &self.guard.data().0
     }
 
     #[inline(always)]
     pub(crate) fn thread(self) -> &'g ThreadState {
-        &self.thread.1
+        &self.guard.data().1
     }
 
     /// Counts an entry as gone, and passes it on to the listener and to reclamation.

@@ -108,6 +108,7 @@ pub(crate) fn set_capacity(engine: &dyn Writable, max: u64) {
 /// Frees what has been removed, and shrinks the table to what is left.
 fn release_memory(engine: &dyn Writable) {
     let parts = engine.parts();
+    parts.shared.capacity.release_all_spare();
     engine.collect_all();
     let mut has_resized = false;
     while engine.write_erased(&mut |txn| {

@@ -26,6 +26,7 @@ pub(crate) mod read;
 #[cfg(feature = "serde")]
 pub(crate) mod saved;
 mod segments;
+mod spare;
 pub(crate) mod stats;
 mod thread;
 mod txn;

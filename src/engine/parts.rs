@@ -30,6 +30,8 @@ pub(crate) struct Parts {
     pub(crate) backlog: BacklogLimits,
     pub(crate) loads: LoadCount,
     pub(crate) purges: Purges,
+    /// Under a limit in bytes, the part of each entry's weight that pays for shared structures.
+    pub(crate) structure_bytes: Option<u64>,
     pub(crate) notifier: Option<Notifier>,
     pub(crate) name: Option<Arc<str>>,
 }
@@ -46,6 +48,15 @@ pub(crate) trait Writable {
 }
 
 impl Parts {
+    /// The same context, made so that the compiler knows whose it is.
+    #[inline(always)]
+    pub(crate) fn rebind<'g>(&'g self, cx: Context<'g>) -> Context<'g> {
+        Context {
+            shared: &self.shared,
+            ..cx
+        }
+    }
+
     /// Runs `change` in a transaction. The caller does the work that it defers.
     #[inline(always)]
     pub(crate) fn transact<R>(
@@ -127,5 +138,21 @@ impl Parts {
         self.backlog
             .update_allowance(&self.shared, cx.guard.table());
         self.review_backlog(cx);
+        if let Some(each) = self.structure_bytes {
+            self.count_uncharged_bytes(cx, each);
+        }
+    }
+
+    /// Slabs and arrays shrink only after their entries have gone, and accounts are in no weight.
+    fn count_uncharged_bytes(&self, cx: Context<'_>, charged_for_each: u64) {
+        let (guard, capacity) = (cx.guard, cx.capacity());
+        let structures = guard.table().slab_bytes().unwrap_or(0)
+            + guard.bucket_bytes()
+            + self.policy.bytes(guard)
+            + self.expiry.index.bytes(guard);
+        let accounts = self.quotas.as_deref().map_or(0, QuotaTable::counted_bytes);
+        // A little is let pass, so that the usual cache may fill to its limit.
+        let charged = capacity.entries() * charged_for_each + capacity.max() / 16;
+        capacity.set_uncharged((structures + accounts).saturating_sub(charged));
     }
 }

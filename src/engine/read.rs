@@ -24,20 +24,37 @@ pub(crate) fn read<K, V, A, R>(
     access: Access,
     with: impl FnOnce(Found<'_, K, V>, &V) -> R,
 ) -> Option<R> {
-    let with = match DirectReader::new(&engine.map) {
+    if let Some(mut reader) = DirectReader::new(&engine.map) {
         // Each case ends the reader itself, so that the compiler keeps the cases apart.
-        Some(mut reader) => match try_read(engine, &mut reader, hash, &is_key, access, with) {
-            Ok(Some(result)) => return reader.end_with(Some(result)),
-            Ok(None) => return reader.end_with(None),
-            Err(with) => reader.end_with(with),
-        },
-        None => with,
-    };
+        match try_read(engine, &mut reader, hash, &is_key, access, with) {
+            Attempt::Hit(result) => return reader.end_with(Some(result)),
+            Attempt::Miss => return reader.end_with(None),
+            Attempt::Found(with) => {
+                let rest = move |reader| finish_read(engine, reader, is_key, access, with);
+                return reader.continue_apart(rest);
+            }
+            Attempt::Failed(with) => {
+                let rest = move |reader: DirectReader<'_, _>| {
+                    read_slow(engine, hash, is_key, access, reader.end_with(with))
+                };
+                return reader.continue_apart(rest);
+            }
+        }
+    }
     cold_path();
     read_slow(engine, hash, is_key, access, with)
 }
 
-/// The usual cases of [`read`]. In the others this hands `with` back, for [`read_slow`].
+/// What came of [`try_read`]. The last two hand its function back.
+pub(super) enum Attempt<R, W> {
+    Hit(R),
+    Miss,
+    /// The reader has the key's entry, for [`finish_read`].
+    Found(W),
+    Failed(W),
+}
+
+/// The cases of [`read`] that need no call.
 #[inline(always)]
 pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     engine: &Engine<K, V, A>,
@@ -46,52 +63,73 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     is_key: impl Fn(&K) -> bool,
     access: Access,
     with: W,
-) -> Result<Option<R>, W> {
-    let counter = reader.counter();
-    match reader.first(hash) {
-        Some(None) => {
-            if access == Access::Read {
-                counter.count(false);
-            }
-            return Ok(None);
-        }
-        Some(Some(found)) if is_key(found.item.key()) => {
-            if let Some(value) = fresh_value(engine, found.item, access) {
-                if access == Access::Read {
-                    engine.note_read(found.item.entry());
-                    counter.count(true);
-                }
-                return Ok(Some(with(found, value)));
-            }
-        }
-        _ => {}
+) -> Attempt<R, W> {
+    if !reader.search(hash) {
+        cold_path();
+        return Attempt::Failed(with);
     }
-    cold_path();
-    Err(with)
+    let Some(found) = reader.found() else {
+        if access == Access::Read {
+            reader.counter().count(false);
+        }
+        return Attempt::Miss;
+    };
+    if !is_key(found.item.key()) {
+        cold_path();
+        return Attempt::Failed(with);
+    }
+    match surely_fresh_value(engine, found.item) {
+        Some(value) if access == Access::Peek => Attempt::Hit(with(found, value)),
+        Some(value) if engine.parts.policy.try_on_read(found.item.entry()) => {
+            reader.counter().count(true);
+            Attempt::Hit(with(found, value))
+        }
+        _ => {
+            cold_path();
+            Attempt::Found(with)
+        }
+    }
+}
+
+/// Goes on from the key's entry, so that an idle time or a custom clock needs no second search.
+#[inline(always)]
+pub(super) fn finish_read<K, V, A, R>(
+    engine: &Engine<K, V, A>,
+    reader: DirectReader<'_, Entries<K, V>>,
+    is_key: impl Fn(&K) -> bool,
+    access: Access,
+    with: impl FnOnce(Found<'_, K, V>, &V) -> R,
+) -> Option<R> {
+    let found = reader.found().expect("the search has found the key");
+    let entry = found.item.entry();
+    let value = fresh_value(engine, found.item, access);
+    // An entry that was replaced in time, and has expired since, is no miss.
+    if value.is_none() && !entry.is_linked() {
+        let hash = entry.hash();
+        return read_slow(engine, hash, is_key, access, reader.end_with(with));
+    }
+    if access == Access::Read {
+        value.inspect(|_| engine.note_read(entry));
+        reader.counter().count(value.is_some());
+    }
+    let result = value.map(|value| with(found, value));
+    reader.end_with(result)
 }
 
 #[inline(always)]
-fn fresh_value<'a, K, V, A>(
+fn surely_fresh_value<'a, K, V, A>(
     engine: &Engine<K, V, A>,
     item: Item<'a, K, V>,
-    access: Access,
 ) -> Option<&'a V> {
     if let Some(value) = item.value_without_deadline() {
         return Some(value);
     }
-    cold_path();
-    match (
-        item.value_with_fixed_deadline(),
-        engine.parts.shared.clock.now_inline(),
-    ) {
-        (Some((value, deadline)), Some(now)) if now < deadline.load(SeqCst) => Some(value),
-        _ => fresh_value_slow(engine, item, access),
-    }
+    let (value, deadline) = item.value_with_fixed_deadline()?;
+    (engine.parts.shared.clock.now_inline()? < deadline.load(SeqCst)).then_some(value)
 }
 
-/// For an idle time, a custom clock, a shared value, or an entry that is not fresh.
-#[inline(never)]
-fn fresh_value_slow<'a, K, V, A>(
+#[inline(always)]
+fn fresh_value<'a, K, V, A>(
     engine: &Engine<K, V, A>,
     item: Item<'a, K, V>,
     access: Access,
@@ -113,7 +151,7 @@ pub(super) fn read_slow<K, V, A, R>(
     let mut reader = Reader::new(&engine.map);
     let counter = reader.counter();
     while let Some(found) = reader.find(hash, |item| is_key(item.key())) {
-        if let Some(value) = fresh_value_slow(engine, found.item, access) {
+        if let Some(value) = fresh_value(engine, found.item, access) {
             if access == Access::Read {
                 engine.note_read(found.item.entry());
                 counter.count(true);

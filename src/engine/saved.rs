@@ -174,7 +174,16 @@ pub(crate) fn restore<K: Eq, V, A: Authority>(
             ..attributes
         };
         let node = (engine.map).new_node(txn.cx.guard, hash, key, value, &attributes);
-        match store_node_as(engine, txn, node, Condition::Absent, authority.as_ref()).is_stored() {
+        match store_node_as(
+            engine,
+            txn,
+            node,
+            Condition::Absent,
+            authority.as_ref(),
+            Default::default(),
+        )
+        .is_stored()
+        {
             true => Restored::Stored,
             false => Restored::Skipped,
         }

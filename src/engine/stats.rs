@@ -41,6 +41,7 @@ pub(crate) fn memory_usage<K, V, A>(engine: &Engine<K, V, A>) -> MemoryUsage {
         table.backlog(),
         u64::from(engine.entry_overhead),
     );
+    let (entries, weight) = capacity.exact_counts();
     // Only a limit in bytes says what weights mean.
     let heap = |count: u64, weight: u64| {
         if overhead > 0 {
@@ -49,10 +50,9 @@ pub(crate) fn memory_usage<K, V, A>(engine: &Engine<K, V, A>) -> MemoryUsage {
             0
         }
     };
-    let one_by_one =
-        || (capacity.entries() + backlog.nodes) * table.node_bytes(expected(engine).words());
+    let one_by_one = || (entries + backlog.nodes) * table.node_bytes(expected(engine).words());
     MemoryUsage {
-        contents: heap(capacity.entries(), capacity.weight()),
+        contents: heap(entries, weight),
         backlog: heap(backlog.nodes, backlog.weight),
         nodes: table.slab_bytes().unwrap_or_else(one_by_one),
         buckets: guard.bucket_bytes(),

@@ -8,7 +8,8 @@ use super::load::waiters::Waiters;
 use super::parts::{Parts, Writable};
 use super::txn::WriteTxn;
 use crate::raw::{Entry, Guard, Map, OwnedGuard, run_user_code};
-use crate::types::{Alarm, Authority, RemovalCause};
+use crate::types::{Alarm, Authority, NoAuthority, RemovalCause};
+use std::any::TypeId;
 use std::time::Duration;
 
 /// A user's function of a key and its value.
@@ -31,6 +32,8 @@ pub(crate) struct Engine<K, V, A> {
     /// Whether nothing but `time_to_live` has a say in an entry's attributes, and the policy lets
     /// entries be linked without a transaction.
     pub(crate) has_uniform_entries: bool,
+    /// False if entries need more than a deadline, or with authorities that [`Self::has_authorities`] overlooks.
+    pub(crate) allows_fast_path: bool,
 }
 
 impl<K, V, A> Engine<K, V, A> {
@@ -46,7 +49,10 @@ impl<K, V, A> Engine<K, V, A> {
 
     #[inline(always)]
     pub(crate) fn context<'g>(&'g self, guard: &'g Guard<'g>) -> Context<'g> {
-        Context::new(&self.parts.shared, guard, self.map.thread_data(guard))
+        Context {
+            shared: &self.parts.shared,
+            guard: self.map.typed(guard),
+        }
     }
 }
 
@@ -73,6 +79,12 @@ impl<K, V, A: Authority> Drop for AfterPanic<'_, K, V, A> {
 }
 
 impl<K, V, A: Authority> Engine<K, V, A> {
+    /// The first test leaves the code for authorities out of most caches that have none.
+    #[inline(always)]
+    pub(crate) fn has_authorities(&self) -> bool {
+        TypeId::of::<A>() != TypeId::of::<NoAuthority>() && self.authority_of.is_some()
+    }
+
     /// Runs one write, and then what it has deferred.
     #[inline(always)]
     pub(crate) fn write<R>(&self, change: impl FnOnce(&WriteTxn<'_>) -> R) -> R {
@@ -89,8 +101,14 @@ impl<K, V, A: Authority> Engine<K, V, A> {
         guard: &Guard<'_>,
         change: impl FnOnce(&WriteTxn<'_>) -> R,
     ) -> R {
+        self.finish_on_panic(|| self.parts.transact(self.context(guard), &self.map, change))
+    }
+
+    /// Runs `work`, and if it panics, the deferred work of the write that it is part of.
+    #[inline(always)]
+    pub(crate) fn finish_on_panic<R>(&self, work: impl FnOnce() -> R) -> R {
         let after_panic = AfterPanic(self);
-        let result = self.parts.transact(self.context(guard), &self.map, change);
+        let result = work();
         std::mem::forget(after_panic);
         result
     }

@@ -29,14 +29,15 @@ mod util;
 
 pub(crate) use reclaim::{Backlog, ReclaimConfig, thread_token};
 pub(crate) use table::{
-    Attributes, DirectReader, Entry, EpochCell, Found, Guard, HashRange, Item, Lender, Map,
-    MapTypes, OwnedGuard, OwnedNode, Owner, Pending, Position, Protected, Put, Reader, Resized,
-    Shape, SharedShape, Table, Unlinked, pending_hashes, remove_all_pending,
+    Attributes, DirectReader, Entry, EpochCell, Found, Guard, HashRange, Held, HeldRef, Item,
+    Lender, Map, MapTypes, OwnedGuard, OwnedNode, Owner, Pending, Position, Protected, Put, Reader,
+    Resized, Search, Shape, SharedShape, Table, TypedGuard, Unlinked, pending_hashes,
+    remove_all_pending,
 };
 pub use util::Takeable;
 pub(crate) use util::{
-    AtomicArc, OnceBox, Queue, Scope, SkipList, Stack, Unfreed, hash_address, kernel_uses_tsc, prefetch_to_write,
-    rdtsc, zeroed_slice,
+    AtomicArc, OnceBox, OpenQueue, Queue, Scope, SkipList, Stack, Unfreed, hash_address,
+    kernel_uses_tsc, prefetch_to_write, rdtsc, zeroed_slice,
 };
 
 /// Runs user code whose panic must not interrupt the cache's own work.

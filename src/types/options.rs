@@ -14,7 +14,8 @@ impl Lifetime {
     pub(crate) fn deadline(self, now: impl FnOnce() -> i64) -> i64 {
         match self {
             Self::For(NEVER) => NEVER,
-            Self::For(ttl) => now().saturating_add(ttl),
+            // Neither is negative, so this is a cheaper `saturating_add`.
+            Self::For(ttl) => (now() as u64 + ttl as u64).min(NEVER as u64) as i64,
             Self::Until(deadline) => deadline,
         }
     }

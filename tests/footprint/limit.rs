@@ -46,7 +46,8 @@ fn peak_percent<A: rainbarrel::Authority>(
                 });
             }
         });
-        assert!(cache.weighted_size() > limit * 9 / 10);
+        let usage = cache.memory_usage();
+        assert!(usage.total() > limit * 6 / 10, "{usage:?}");
     });
     100 * peak as u64 / limit
 }

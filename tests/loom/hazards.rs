@@ -73,7 +73,10 @@ fn eviction_passes_a_node_that_is_being_freed() {
         let f = Fixture::new(2);
         f.insert(0x10, 1);
         f.insert(0x20, 2);
-        f.race(|f| f.insert(0x30, 3), |f| f.at_once(|| remove_and_free(f, 0x10)));
+        f.race(
+            |f| f.insert(0x30, 3),
+            |f| f.at_once(|| remove_and_free(f, 0x10)),
+        );
         f.finish(&[1, 2, 3]);
     });
 }
@@ -100,7 +103,9 @@ fn a_view_lends_while_its_nodes_are_freed() {
         f.insert(0x20, 3);
         let read_both = |f: &Fixture| {
             let view = f.cache.view();
-            [0x20, 0x10].map(|key| view.peek(&key).unwrap()).map(Value::number)
+            [0x20, 0x10]
+                .map(|key| view.peek(&key).unwrap())
+                .map(Value::number)
         };
         f.race(read_both, |f| replace_and_free(f, 2));
         assert_eq!(f.alive(), 2, "the view drops what was left with it");
@@ -147,7 +152,9 @@ fn a_search_runs_while_the_table_shrinks() {
     check(1, || {
         let f = Fixture::new(100);
         let keys = [0x10, 0x50, 0x90, 0xB0, 0xD0, 0xF0];
-        (1..).zip(keys).for_each(|(number, key)| _ = f.insert(key, number));
+        (1..)
+            .zip(keys)
+            .for_each(|(number, key)| _ = f.insert(key, number));
         keys[..5].iter().for_each(|key| _ = f.cache.invalidate(key));
         let (found, ()) = f.race(|f| f.get(0xF0), |f| f.cache.run_pending_tasks());
         assert_eq!(found, Some(6));

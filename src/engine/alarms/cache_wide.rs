@@ -78,6 +78,7 @@ impl Alarms {
         describe: impl FnOnce() -> Description,
     ) {
         if latch.set(cx, raised, describe) {
+            cx.shared.has_stayed_bare.set(false);
             self.poll_flags
                 .fetch_add(if raised { POLLED } else { -POLLED }, SeqCst);
         }
@@ -112,6 +113,24 @@ impl Alarms {
         Outcome::Refused(refusal)
     }
 
+    #[inline(always)]
+    fn is_full_at(&self, level: u64, (threshold, hysteresis): (u64, u64)) -> bool {
+        level > threshold || (self.full.is_raised() && level > threshold - hysteresis)
+    }
+
+    /// Whether a write that has changed the counts, and has no transaction, needs one for a review.
+    #[inline(always)]
+    pub(crate) fn would_change(&self, cx: Context<'_>) -> bool {
+        self.need_review() && self.would_change_now(cx)
+    }
+
+    #[inline(never)]
+    fn would_change_now(&self, cx: Context<'_>) -> bool {
+        let level = cx.capacity().fullness(cx.guard.thread_number());
+        let differs = |limits| self.is_full_at(level, limits) != self.full.is_raised();
+        self.any_is_polled() || self.config.fullness.is_some_and(differs)
+    }
+
     /// Looks at the conditions at the end of a write. `reap` removes some expired entries, and says
     /// whether there were any.
     #[inline(always)]
@@ -120,9 +139,8 @@ impl Alarms {
         txn.flush();
         if let Some((threshold, hysteresis)) = self.config.fullness {
             self.full.follow(txn.cx, reap, || {
-                let level = capacity.weight();
-                let holds =
-                    level > threshold || (self.full.is_raised() && level > threshold - hysteresis);
+                let level = capacity.fullness(txn.cx.guard.thread_number());
+                let holds = self.is_full_at(level, (threshold, hysteresis));
                 (holds, move || (AlarmKind::Fullness, level, threshold))
             });
         }

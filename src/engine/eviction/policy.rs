@@ -52,14 +52,25 @@ impl Policy {
     /// Notes a read. A hot entry is not written to.
     #[inline(always)]
     pub(crate) fn on_read(&self, entry: Entry<'_>, table: &Table, capacity: &Capacity) {
+        if !self.try_on_read(entry) {
+            self.touch(entry, 1, table, capacity);
+        }
+    }
+
+    /// The same, or false if that would take a call.
+    #[inline(always)]
+    pub(crate) fn try_on_read(&self, entry: Entry<'_>) -> bool {
         let freq = entry.freq().load(Relaxed);
         if freq < self.top {
             crate::hint::cold_path();
-            match self.step {
-                0 => self.touch(entry, 1, table, capacity),
-                step => entry.freq().store((freq + step).min(self.top), Relaxed),
+            if self.step == 0 {
+                return false;
             }
+            entry
+                .freq()
+                .store((freq + self.step).min(self.top), Relaxed);
         }
+        true
     }
 
     #[inline(never)]

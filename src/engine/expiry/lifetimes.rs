@@ -216,6 +216,10 @@ impl Lifetimes {
 
 #[inline]
 fn end_of_serving(deadline: i64, stale_window: i64) -> i64 {
+    if deadline > 0 && stale_window == 0 {
+        return deadline;
+    }
+    crate::hint::cold_path();
     if deadline > 0 || (deadline < 0 && stale_window > 0) {
         deadline.abs().saturating_add(stale_window)
     } else {

@@ -52,6 +52,7 @@ impl Expiry {
 
     #[inline(never)]
     fn schedule_hash(&self, cx: Context<'_>, hash: u32, deadline: i64) {
+        cx.shared.has_stayed_bare.set(false);
         let depth = self.index.depth();
         self.schedule(
             cx,

@@ -4,13 +4,15 @@ use super::claim::Entries;
 use super::flight::{Completer, IN_LOADER, LoadResult};
 use crate::engine::capacity::Cost;
 use crate::engine::context::Context;
+use crate::engine::quota::accounts::Accounts;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
+use crate::engine::write::attributes;
 use crate::engine::write::commit::{Admission, Denied};
+use crate::engine::write::fast::{self, Handover, Plan};
 use crate::engine::write::insert::{AccountFor, Condition, store_node};
-use crate::engine::write::{attributes, fast};
 use crate::hint::cold_path;
-use crate::raw::{Attributes, Entry, Guard, OwnedGuard, Pending, Scope};
+use crate::raw::{Attributes, Guard, OwnedGuard, Owner, Pending, Protected, Scope, run_user_code};
 use crate::types::{Authority, EntryOptions, Refusal};
 use std::sync::Arc;
 
@@ -103,10 +105,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
             }
         };
         let (stored, guard) = (value.clone(), engine.map.enter());
-        let completer = match self.is_bare(options) {
-            true => self.store_bare(&guard, stored, scope),
-            false => self.store(&guard, stored, options, scope),
-        };
+        let completer = self.store(&guard, stored, options, scope);
         // Before the listener runs, so that the waiters do not wait for that as well.
         if let Some(completer) = completer {
             share(engine, guard, completer, &value);
@@ -116,35 +115,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         Ok(value)
     }
 
-    /// Whether the entry has no attributes, and needs no transaction to be admitted.
-    #[inline(always)]
-    fn is_bare(&self, options: EntryOptions) -> bool {
-        let parts = &self.engine.parts;
-        (self.node.as_ref()).is_some_and(|node| node.fits_exactly(&Attributes::NONE))
-            && fast::eligible_lifetime(self.engine, options)
-                .is_some_and(|lifetime| fast::is_untimed(parts, lifetime))
-            && parts.shared.capacity.fits_beside_pins(1)
-    }
-
-    #[inline(always)]
-    fn store_bare(mut self, guard: &Guard<'_>, value: V, scope: &Scope) -> Option<Completer<V>> {
-        let (engine, cx) = (self.engine, self.engine.context(guard));
-        let account = |new: Option<Entry<'_>>| {
-            if let Some(new) = new {
-                fast::make_room(engine, cx, new, None);
-            }
-        };
-        complete(
-            engine,
-            cx,
-            self.node.take()?,
-            value,
-            &Attributes::NONE,
-            scope,
-            account,
-        )
-    }
-
+    /// Stores `value`, on the fast path if it can. Returns the waiters.
     #[inline(always)]
     fn store(
         mut self,
@@ -153,60 +124,138 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         options: EntryOptions,
         scope: &Scope,
     ) -> Option<Completer<V>> {
-        let (engine, parts) = (self.engine, &self.engine.parts);
-        engine.transact(
-            guard,
-            #[inline(always)]
-            |txn| {
-                let node = self.node.as_ref()?;
-                parts.policy.prefetch(guard, node.hash());
-                let planned =
-                    attributes::for_value(engine, node.key(), &value, options, || txn.now());
-                let authority = || engine.authority_hash(node.key(), &value, None);
-                if txn.accounts.is_some() && !parts.purges.spare(&mut self.purges, authority) {
-                    // Its waiters may have come after the purge, so they load for themselves.
-                    return self.end_unstored(txn, None, scope).and(None);
+        let (engine, cx, node) = (self.engine, self.engine.context(guard), self.node.as_ref()?);
+        if node.fits_exactly(&Attributes::NONE)
+            && fast::is_bare(engine, options)
+            && cx.capacity().fits_beside_pins(1)
+        {
+            let (new, waiters) = complete(
+                engine,
+                cx,
+                self.node.take()?,
+                value,
+                &Attributes::NONE,
+                scope,
+            );
+            if let Some(new) = &new {
+                fast::settle_uniform(engine, cx, new.entry(), Plan::BARE);
+            }
+            return waiters;
+        }
+        engine.parts.policy.prefetch(guard, node.hash());
+        let handover = match Plan::new(engine, node.key(), &value, options) {
+            Ok(plan) if engine.has_authorities() => {
+                let may_be_purged = engine.parts.purges.count() != self.purges;
+                if node.fits(&plan.attributes(Some(Owner::default()))) && !may_be_purged {
+                    return self.store_charged(guard, value, plan, scope);
                 }
-                let attributes = match planned {
-                    Ok(attributes) if node.fits(&attributes) => attributes,
-                    Ok(attributes) => return self.store_in_new_node(txn, value, attributes, scope),
-                    Err(refusal) => return self.end_unstored(txn, Some(refusal), scope),
+                plan.hand_over(engine)
+            }
+            Ok(plan) if node.fits(&plan.attributes(None)) => {
+                let attributes = plan.attributes(None);
+                let (new, waiters) =
+                    complete(engine, cx, self.node.take()?, value, &attributes, scope);
+                if let Some(new) = &new {
+                    fast::settle_new(engine, cx, new.entry(), plan);
+                }
+                return waiters;
+            }
+            Ok(plan) => plan.hand_over(engine),
+            Err(handover) => handover,
+        };
+        cold_path();
+        self.store_slow(guard, value, handover, AccountFor::default(), scope)
+    }
+
+    /// The fast path in a cache with authorities.
+    #[inline(always)]
+    fn store_charged(
+        mut self,
+        guard: &Guard<'_>,
+        value: V,
+        plan: Plan,
+        scope: &Scope,
+    ) -> Option<Completer<V>> {
+        let (engine, cx, node) = (self.engine, self.engine.context(guard), self.node.as_ref()?);
+        let (table, authority_of) = (engine.parts.quotas.as_ref()?, engine.authority_of.as_ref()?);
+        let accounts = Accounts::new(table, cx);
+        let account = accounts.find_or_open(authority_of(node.key(), &value));
+        let Some(owner) = account.charge(plan.weight) else {
+            let (handover, account) = (plan.hand_over(engine), AccountFor(Some(account)));
+            let waiters = self.store_slow(guard, value, handover, account, scope);
+            accounts.finish();
+            return waiters;
+        };
+        let attributes = plan.attributes(Some(owner));
+        let (new, waiters) = complete(engine, cx, self.node.take()?, value, &attributes, scope);
+        match &new {
+            Some(new) => {
+                fast::settle_charged(engine, cx, &account, new.entry(), plan);
+                if engine.parts.purges.count() != self.purges {
+                    undo_if_purged(engine, guard, self.purges, new.entry().hash());
+                }
+            }
+            None => account.refund(plan.weight),
+        }
+        drop(account);
+        accounts.finish();
+        waiters
+    }
+
+    #[inline(never)]
+    fn store_slow(
+        mut self,
+        guard: &Guard<'_>,
+        value: V,
+        (options, now): Handover,
+        account: AccountFor<'_>,
+        scope: &Scope,
+    ) -> Option<Completer<V>> {
+        let (engine, parts) = (self.engine, &self.engine.parts);
+        engine.transact(guard, |txn| {
+            txn.assume_time(now);
+            let node = self.node.as_ref()?;
+            let planned = attributes::for_value(engine, node.key(), &value, options, || txn.now());
+            let authority = || engine.authority_hash(node.key(), &value, None);
+            if txn.accounts.is_some() && !parts.purges.spare(&mut self.purges, authority) {
+                // Its waiters may have come after the purge, so they load for themselves.
+                return self.end_unstored(txn, None, scope).and(None);
+            }
+            let attributes = match planned {
+                Ok(attributes) if node.fits(&attributes) => attributes,
+                Ok(attributes) => return self.store_in_new_node(txn, value, attributes, scope),
+                Err(refusal) => return self.end_unstored(txn, Some(refusal), scope),
+            };
+            let cost = Cost::new(attributes.weight, attributes.pinned);
+            let mut account = AccountFor(account.0);
+            loop {
+                let account = account.get(engine, txn, node.key(), &value);
+                let admission = match Admission::request(parts, txn, account, cost, None, false) {
+                    Ok(admission) => admission,
+                    Err(Denied::Retry) => continue,
+                    Err(Denied::Refused(refusal)) => {
+                        return self.end_unstored(txn, Some(refusal), scope);
+                    }
                 };
-                let cost = Cost::new(attributes.weight, attributes.pinned);
-                let mut account = AccountFor::default();
-                loop {
-                    let account = account.get(engine, txn, node.key(), &value);
-                    let admission = match Admission::request(parts, txn, account, cost, None, false)
-                    {
-                        Ok(admission) => admission,
-                        Err(Denied::Retry) => {
-                            cold_path();
-                            continue;
-                        }
-                        Err(Denied::Refused(refusal)) => {
-                            return self.end_unstored(txn, Some(refusal), scope);
-                        }
-                    };
-                    let owner = admission.owner(None);
-                    let attributes = Attributes {
+                let owner = admission.owner(None);
+                let (node, attributes) = (
+                    self.node.take()?,
+                    Attributes {
                         owner,
                         ..attributes
-                    };
-                    let purges = self.purges;
-                    let account = |new: Option<Entry<'_>>| match new {
-                        Some(new) => {
-                            admission.commit_new(parts, txn, new);
-                            if owner.is_some() {
-                                parts.purges.undo(txn, purges, new.hash());
-                            }
-                        }
-                        None => admission.cancel(txn),
-                    };
-                    let node = self.node.take()?;
-                    return complete(engine, txn.cx, node, value, &attributes, scope, account);
+                    },
+                );
+                let (new, waiters) = complete(engine, txn.cx, node, value, &attributes, scope);
+                match &new {
+                    Some(new) => {
+                        admission.commit_new(parts, txn, new.entry());
+                        parts.purges.undo(txn, self.purges, new.entry().hash());
+                    }
+                    None => admission.cancel(txn),
                 }
-            },
-        )
+                return waiters;
+            }
+        })
     }
 
     /// For a result that is pinned, or that needs a word which the pending node does not have.
@@ -245,37 +294,46 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
     }
 }
 
-/// Gives the node its value, and shows `account` the entry, or `None` if a write has taken the key
-/// meanwhile. Returns the waiters.
+/// Gives the node its value. Returns its entry, which the caller must account for, unless a write
+/// has taken the key meanwhile; and the waiters.
 #[inline(always)]
-fn complete<K, V, A>(
+fn complete<'g, K, V, A>(
     engine: &Engine<K, V, A>,
-    cx: Context<'_>,
+    cx: Context<'g>,
     node: Node<'_, K, V>,
     value: V,
     attributes: &Attributes,
     scope: &Scope,
-    account: impl FnOnce(Option<Entry<'_>>),
-) -> Option<Completer<V>> {
+) -> (Option<Protected<'g>>, Option<Completer<V>>) {
     scope.set(0);
     cx.counters().loads.add(1);
     match node.complete(cx.guard, value, attributes) {
         Ok((new, is_observed)) => {
             engine.parts.loads.release(cx);
-            let mut completer = None;
+            let mut waiters = None;
             if is_observed {
                 cold_path();
-                completer = engine.waiters.take(new.entry().address());
+                waiters = engine.waiters.take(new.entry().address());
             }
-            account(Some(new.entry()));
-            completer
+            (Some(new), waiters)
         }
-        Err((node, _value)) => {
+        Err((node, value)) => {
             cold_path();
-            account(None);
-            abandon(engine, cx, node)
+            // A reservation may still have to be given back.
+            run_user_code("a value's Drop", || drop(value));
+            (None, abandon(engine, cx, node))
         }
     }
+}
+
+#[cold]
+fn undo_if_purged<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    guard: &Guard<'_>,
+    since: u64,
+    hash: u32,
+) {
+    engine.transact(guard, |txn| engine.parts.purges.undo(txn, since, hash));
 }
 
 /// Gives the waiters the value, and then finishes the write, also if `Clone` panics.

@@ -5,7 +5,9 @@
 //! if another thread has compared its key, and does so before the address can be reused.
 
 use super::flight::{Completer, Flight};
-use crate::raw::{Attributes, Guard, Map, MapTypes, OnceBox, Position, ReclaimConfig, Resized, hash_address};
+use crate::raw::{
+    Attributes, Guard, Map, MapTypes, OnceBox, Position, ReclaimConfig, Resized, hash_address,
+};
 use crate::sync::{CHECKING, Gauge, Relaxed};
 use std::marker::PhantomData;
 use std::sync::{Arc, Weak};

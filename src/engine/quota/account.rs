@@ -193,6 +193,11 @@ impl Account {
     }
 
     #[inline]
+    pub(crate) fn add_weight_freely(&self, weight: u64) {
+        self.weight.fetch_add(weight as i64, SeqCst);
+    }
+
+    #[inline]
     pub(crate) fn add_pinned(&self, weight: u64, limit: u64) -> bool {
         let within_limit = |held: u64| Some(held + weight).filter(|&total| total <= limit);
         weight == 0

@@ -10,8 +10,8 @@ use crate::engine::capacity::Cost;
 use crate::engine::context::Context;
 use crate::engine::segments::spread;
 use crate::raw::{
-    Attributes, Entry, Guard, HashRange, Item, Map, MapTypes, OnceBox, OwnedGuard, Position,
-    Protected, Queue, Reader, ReclaimConfig, Resized,
+    Attributes, Entry, Guard, HashRange, Held, HeldRef, Item, Map, MapTypes, OnceBox, OwnedGuard,
+    Position, Protected, Queue, Reader, ReclaimConfig, Resized, Search, Unlinked,
 };
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
 use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
@@ -22,6 +22,13 @@ use std::sync::Arc;
 
 /// So many closed accounts may wait to be freed, or a quarter of the open ones.
 const LEAST_ALLOWANCE: u64 = if CHECKING { 16 } else { 256 };
+
+/// Under a limit in bytes, the cache looks at its memory each time it has opened this many.
+const ACCOUNTS_PER_PASS: u32 = 64;
+/// The counts of an `Arc`, an account's buckets, and a queue with its first block.
+const ARC_BYTES: u64 = 16;
+const BUCKET_BYTES: u64 = 24;
+const QUEUE_BYTES: u64 = 104;
 
 pub(crate) struct AccountTypes;
 
@@ -52,6 +59,8 @@ pub(crate) struct QuotaTable {
     pub(super) default_quota: SharedQuota,
     /// Set by the first quota that has a floor, and never cleared.
     has_floors: AtomicBool,
+    /// What one account takes, if the limit is in bytes.
+    account_bytes: u64,
     /// The next serial number, and the number of open accounts. `Relaxed`: they publish nothing.
     counts: CachePadded<(AtomicU32, AtomicI64)>,
 }
@@ -63,11 +72,24 @@ impl QuotaTable {
             map: Map::new(config),
             default_quota: SharedQuota::default(),
             has_floors: AtomicBool::new(false),
+            account_bytes: 0,
             counts: CachePadded::default(),
         };
         table.note_quota(&default_quota);
         table.default_quota.set(&default_quota);
         table
+    }
+
+    /// For a limit in bytes, and authorities that take `authority_bytes` inline.
+    pub(crate) fn count_bytes(&mut self, authority_bytes: usize) {
+        let queue = u64::from(self.default_quota.needs_queue()) * QUEUE_BYTES;
+        let authority = ARC_BYTES + authority_bytes as u64;
+        self.account_bytes = self.map.table().node_bytes(0) + BUCKET_BYTES + authority + queue;
+    }
+
+    /// A quick estimate of what the accounts take, if the limit is in bytes.
+    pub(crate) fn counted_bytes(&self) -> u64 {
+        self.open_accounts() * self.account_bytes
     }
 
     /// Must be called before a quota comes into force.
@@ -153,7 +175,7 @@ impl QuotaTable {
         self.for_each(&mut |_, _, account| {
             queues += account.queue.get().map_or(0, |queue| queue.bytes())
         });
-        let account = table.node_bytes(0) + 16 + authority_bytes as u64;
+        let account = table.node_bytes(0) + ARC_BYTES + authority_bytes as u64;
         (self.open_accounts() + table.backlog().nodes) * account
             + queues
             + self.map.enter().bucket_bytes()
@@ -178,6 +200,11 @@ impl<'g> Accounts<'g> {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn context(&self) -> Context<'g> {
+        self.cx
+    }
+
     /// Does this thread's share of freeing closed accounts, which runs the authorities' destructors.
     #[inline(always)]
     pub(crate) fn finish(self) {
@@ -192,20 +219,28 @@ impl<'g> Accounts<'g> {
     }
 
     #[inline(always)]
-    fn handle<'a>(&'a self, found: Protected<'a>, has_ref: bool) -> AccountHandle<'a> {
+    fn handle<'a>(&'a self, found: Protected<'a>) -> AccountHandle<'a> {
         AccountHandle {
             accounts: self,
-            found,
-            has_ref: Cell::new(has_ref),
+            held: self.table.map.hold(found),
+            has_ref: Cell::new(false),
         }
     }
 
     #[inline(always)]
     pub(super) fn by_id(&self, id: u64) -> Option<AccountHandle<'_>> {
-        let found = (self.table.map).find(&self.guard, (id >> 32) as u32, |item| {
-            account_of(item).serial == id as u32
-        })?;
-        Some(self.handle(found, false))
+        Some(self.handle(self.find_by_id(id)?))
+    }
+
+    #[inline(always)]
+    fn find_by_id(&self, id: u64) -> Option<Protected<'_>> {
+        (self.table.map).find_as(
+            &self.guard,
+            Search::Second,
+            (id >> 32) as u32,
+            #[inline(always)]
+            |item| account_of(item).serial == id as u32,
+        )
     }
 
     /// The account that `entry` is charged to. `None` only if the entry has left the cache.
@@ -216,10 +251,14 @@ impl<'g> Accounts<'g> {
 
     #[inline(always)]
     fn find_hashed<A: Authority>(&self, hash: u32, authority: &A) -> Option<AccountHandle<'_>> {
-        let found = (self.table.map).find(&self.guard, hash, |item| {
-            downcast::<A>(item.key()) == authority
-        })?;
-        Some(self.handle(found, false))
+        let found = (self.table.map).find_as(
+            &self.guard,
+            Search::First,
+            hash,
+            #[inline(always)]
+            |item| downcast::<A>(item.key()) == authority,
+        )?;
+        Some(self.handle(found))
     }
 
     pub(super) fn find<A: Authority>(&self, authority: &A) -> Option<AccountHandle<'_>> {
@@ -230,25 +269,28 @@ impl<'g> Accounts<'g> {
     #[inline(always)]
     pub(crate) fn find_or_open<A: Authority>(&self, authority: A) -> AccountHandle<'_> {
         let hash = self.table.hash(&authority);
-        if let Some(handle) = self
-            .find_hashed(hash, &authority)
-            .filter(AccountHandle::is_open)
-        {
-            return handle;
+        match self.find_hashed(hash, &authority) {
+            Some(handle) if handle.is_open() => return handle,
+            _ => crate::hint::cold_path(),
         }
         let is_same = |one: &ErasedAuthority, other: &ErasedAuthority| {
             downcast::<A>(one) == downcast::<A>(other)
         };
-        self.open(hash, Arc::new(authority), is_same)
+        AccountHandle {
+            accounts: self,
+            held: self.open(hash, Arc::new(authority), is_same),
+            has_ref: Cell::new(true),
+        }
     }
 
+    /// The caller gets a reference to the account.
     #[inline(never)]
     fn open(
         &self,
         hash: u32,
         authority: ErasedAuthority,
         is_same: fn(&ErasedAuthority, &ErasedAuthority) -> bool,
-    ) -> AccountHandle<'_> {
+    ) -> Held<'_, AccountTypes> {
         let (map, (serials, open)) = (&self.table.map, &*self.table.counts);
         loop {
             let mut position = map.locate(&self.guard, hash, |other| is_same(other, &authority));
@@ -256,7 +298,7 @@ impl<'g> Accounts<'g> {
                 .item(&position)
                 .is_some_and(|item| account_of(item).acquire())
             {
-                return self.handle(position.into_protected().expect("it was just read"), true);
+                return map.hold(position.into_protected().expect("it was just read"));
             }
             // This also takes the place of an account that has closed and is not yet removed.
             let serial = serials.fetch_add(1, Relaxed);
@@ -272,10 +314,11 @@ impl<'g> Accounts<'g> {
                 put.unlinked.into_iter().for_each(|closed| closed.retire());
                 open.fetch_add(1, Relaxed);
                 self.table.resize_a_little(&self.guard);
-                let opened = self.by_id(u64::from(hash) << 32 | u64::from(serial));
-                let opened = opened.expect("its first reference keeps it open");
-                opened.has_ref.set(true);
-                return opened;
+                if self.table.account_bytes > 0 && serial % ACCOUNTS_PER_PASS == 0 {
+                    self.cx.guard.request_pass();
+                }
+                let opened = self.find_by_id(u64::from(hash) << 32 | u64::from(serial));
+                return map.hold(opened.expect("its first reference keeps it open"));
             }
         }
     }
@@ -283,29 +326,33 @@ impl<'g> Accounts<'g> {
     /// Takes an entry that has left the table off its account.
     #[inline(never)]
     pub(crate) fn on_removal(&self, entry: Entry<'_>) {
+        self.on_removal_inline(entry);
+    }
+
+    #[inline(always)]
+    pub(crate) fn on_removal_inline(&self, entry: Entry<'_>) {
         let handle = self.of(entry).expect("an entry keeps its account open");
-        let account = handle.get();
-        account.subtract(Cost::of(entry));
-        account.update_floor_weight();
-        account.release();
-        account.clear_alarm_if_ended();
+        handle.get().discharge(Cost::of(entry));
     }
 }
 
 /// Keeps an account readable, even after it has closed. It may also have a reference to it.
 pub(crate) struct AccountHandle<'a> {
     accounts: &'a Accounts<'a>,
-    found: Protected<'a>,
+    held: Held<'a, AccountTypes>,
     has_ref: Cell<bool>,
 }
 
-impl AccountHandle<'_> {
+impl<'a> AccountHandle<'a> {
+    #[inline(always)]
+    pub(crate) fn accounts(&self) -> &'a Accounts<'a> {
+        self.accounts
+    }
+
     #[inline(always)]
     pub(super) fn get(&self) -> AccountRef<'_> {
-        let item = self.accounts.table.map.found_item(&self.found);
         AccountRef {
-            account: account_of(item),
-            item,
+            node: self.held.get(),
             accounts: self.accounts,
         }
     }
@@ -332,11 +379,16 @@ impl Drop for AccountHandle<'_> {
     }
 }
 
+/// Why [`AccountRef::unlink_above`] removed nothing.
+pub(super) enum Spared {
+    NotNeeded,
+    Overtaken,
+}
+
 /// An account with its authority and its quota.
 #[derive(Clone, Copy)]
 pub(super) struct AccountRef<'a> {
-    account: &'a Account,
-    item: AccountItem<'a>,
+    node: HeldRef<'a, AccountTypes>,
     pub(super) accounts: &'a Accounts<'a>,
 }
 
@@ -345,33 +397,65 @@ impl std::ops::Deref for AccountRef<'_> {
 
     #[inline(always)]
     fn deref(&self) -> &Account {
-        self.account
+        self.node.value()
     }
 }
 
 impl<'a> AccountRef<'a> {
     #[inline(always)]
     pub(super) fn id(self) -> u64 {
-        u64::from(self.item.entry().hash()) << 32 | u64::from(self.serial)
+        u64::from(self.node.item().entry().hash()) << 32 | u64::from(self.serial)
     }
 
     #[inline(always)]
     pub(super) fn quota(self) -> &'a SharedQuota {
-        self.account
+        self.node
+            .value()
             .own_quota()
             .unwrap_or(&self.accounts.table.default_quota)
     }
 
     #[inline(always)]
     pub(super) fn queue(self) -> &'a OnceBox<Queue> {
-        &self.account.queue
+        &self.node.value().queue
+    }
+
+    /// Takes an entry of this `cost` off the account, with its reference.
+    #[inline(always)]
+    pub(super) fn discharge(self, cost: Cost) {
+        self.subtract(cost);
+        self.update_floor_weight();
+        self.release();
+        self.clear_alarm_if_ended();
+    }
+
+    /// Has `unlink` remove `victim`, and takes that off the account, if the account is above `level`.
+    #[inline(always)]
+    pub(super) fn unlink_above<'g>(
+        self,
+        level: u64,
+        victim: Entry<'_>,
+        unlink: impl FnOnce() -> Option<Unlinked<'g>>,
+    ) -> Result<Unlinked<'g>, Spared> {
+        let weight = u64::from(victim.weight());
+        if !self.subtract_if_above(level, weight) {
+            return Err(Spared::NotNeeded);
+        }
+        let unlinked = unlink();
+        if unlinked.is_none() {
+            self.add_weight_freely(weight);
+        }
+        self.update_floor_weight();
+        unlinked
+            .inspect(|_| self.release())
+            .ok_or(Spared::Overtaken)
     }
 
     /// Ends one reference, and with the last the account.
     #[inline(always)]
     pub(super) fn release(self) {
-        if self.account.release_ref() {
-            Self::close(self.accounts, self.item.entry());
+        if self.node.value().release_ref() {
+            Self::close(self.accounts, self.node.item().entry());
         }
     }
 
@@ -389,13 +473,13 @@ impl<'a> AccountRef<'a> {
     pub(super) fn update_floor_weight(self) {
         if self.accounts.has_floors() {
             crate::hint::cold_path();
-            (self.account)
+            (self.node.value())
                 .update_floor_weight(|| self.quota().floor(), self.accounts.cx.capacity());
         }
     }
 
     pub(super) fn describe_alarm(self) -> Description {
-        let kind = AlarmKind::OverCeiling(Arc::clone(self.item.key()));
+        let kind = AlarmKind::OverCeiling(Arc::clone(self.node.item().key()));
         (kind, self.weight(), self.quota().ceiling())
     }
 

@@ -108,7 +108,7 @@ fn purge_queue(engine: &dyn Writable, id: u64, entries: u64) -> u64 {
     let (mut removed, mut ids_left) = (0, entries.saturating_mul(4) + 16);
     repeat_on_account(engine, id, |txn, account| {
         let queue = account.queue().get().map(|_| EntryQueue::of(account));
-        let Some((queue, id)) = queue.and_then(|queue| Some((queue, queue.pop()?))) else {
+        let Some((queue, id)) = queue.and_then(|queue| queue.pop().map(|id| (queue, id))) else {
             return false;
         };
         for position in std::iter::repeat_with(|| queue.locate(id))

@@ -6,6 +6,7 @@
 mod account;
 pub(super) mod accounts;
 pub(crate) mod admin;
+mod fast;
 pub(super) mod floors;
 mod queue;
 pub(super) mod reservation;

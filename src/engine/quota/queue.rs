@@ -4,7 +4,7 @@
 //! through the queue leaves a stale id behind.
 
 use super::accounts::AccountRef;
-use crate::raw::{Entry, Owner, Position, Queue};
+use crate::raw::{Entry, OpenQueue, Owner, Position, Queue};
 use std::num::NonZeroU64;
 
 const IDS_PER_CHECK: usize = 32;
@@ -26,25 +26,25 @@ impl EntryId {
     }
 }
 
-#[derive(Clone, Copy)]
+/// No user code runs while one is kept.
 pub(super) struct EntryQueue<'a> {
-    account: AccountRef<'a>,
-    ids: &'a Queue,
+    pub(super) account: AccountRef<'a>,
+    ids: OpenQueue<'a>,
 }
 
 impl<'a> EntryQueue<'a> {
     /// A plain look at the account could miss a queue that another insert has just made.
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(account: AccountRef<'a>) -> Self {
         Self {
             account,
-            ids: account.queue().get_or_init(Queue::default),
+            ids: account.queue().get_or_init(Queue::default).open(),
         }
     }
 
     /// Adds an entry that has just been linked, if it is evictable.
-    #[inline]
-    pub(super) fn add(self, entry: Entry<'_>) {
+    #[inline(always)]
+    pub(super) fn add(&self, entry: Entry<'_>) {
         if let Some(id) = EntryId::of(entry).filter(|_| entry.is_evictable())
             && self.push(id) > 3 * self.account.entries() + 8
         {
@@ -53,20 +53,20 @@ impl<'a> EntryQueue<'a> {
     }
 
     /// Returns the queue's length.
-    #[inline]
-    pub(super) fn push(self, id: EntryId) -> u64 {
+    #[inline(always)]
+    pub(super) fn push(&self, id: EntryId) -> u64 {
         self.ids.push(id.0)
     }
 
-    #[inline]
-    pub(super) fn pop(self) -> Option<EntryId> {
+    #[inline(always)]
+    pub(super) fn pop(&self) -> Option<EntryId> {
         self.ids
             .pop(&self.account.accounts.cx.shared.unfreed)
             .map(EntryId)
     }
 
     #[inline(always)]
-    fn names(self, id: EntryId) -> impl Fn(Entry<'_>) -> bool {
+    fn names(&self, id: EntryId) -> impl Fn(Entry<'_>) -> bool + use<> {
         let owner = Some(Owner {
             account: self.account.id(),
             generation: id.0.get() as u32,
@@ -75,14 +75,14 @@ impl<'a> EntryQueue<'a> {
     }
 
     /// Where the entry of `id` is, unless the id is stale.
-    #[inline]
-    pub(super) fn locate(self, id: EntryId) -> Position<'a> {
+    #[inline(always)]
+    pub(super) fn locate(&self, id: EntryId) -> Position<'a> {
         Position::locate(self.account.accounts.cx.guard, id.hash(), self.names(id))
     }
 
     /// Looks at many ids together, so that their cache misses overlap.
     #[inline(never)]
-    fn drop_stale_ids(self) {
+    fn drop_stale_ids(&self) {
         let (cx, mut words) = (self.account.accounts.cx, [NonZeroU64::MIN; IDS_PER_CHECK]);
         let wanted = (self.account.entries() as usize + 4).min(IDS_PER_CHECK);
         let count = self.ids.pop_into(&mut words[..wanted], &cx.shared.unfreed);
@@ -97,8 +97,8 @@ impl<'a> EntryQueue<'a> {
     }
 
     /// An authority that evicts its own entries is likely to do so again soon.
-    #[inline]
-    pub(super) fn prefetch_next_victims(self) {
+    #[inline(always)]
+    pub(super) fn prefetch_next_victims(&self) {
         let [_, near, _, far] = self.ids.upcoming().map(|word| (word >> 32) as u32);
         self.account.accounts.cx.guard.prefetch_to_write(far, near);
     }

@@ -24,7 +24,7 @@ pub(crate) struct Reservation<'a> {
 
 /// Never zero, and unlikely to have been given to the same key before.
 #[inline(always)]
-fn next_generation(cx: Context<'_>) -> u32 {
+pub(super) fn next_generation(cx: Context<'_>) -> u32 {
     let generation = &cx.thread().generation;
     if generation.get() == 0 {
         crate::hint::cold_path();
@@ -132,16 +132,7 @@ impl<'a> Reservation<'a> {
         {
             EntryQueue::of(account).add(new);
         }
-        let mut at_ceiling = false;
-        while account.weight() > account.quota().ceiling()
-            && let Some(has_evicted) = enforce_ceiling_once(txn, expiry, account, Some(new))
-        {
-            at_ceiling |= has_evicted;
-        }
-        Charged {
-            account,
-            at_ceiling,
-        }
+        Charged::enforce_ceiling(txn, expiry, account, new, false)
     }
 }
 
@@ -152,7 +143,38 @@ pub(crate) struct Charged<'a> {
     pub(crate) at_ceiling: bool,
 }
 
-impl Charged<'_> {
+impl<'a> Charged<'a> {
+    #[inline(always)]
+    fn enforce_ceiling(
+        txn: &WriteTxn<'_>,
+        expiry: &Expiry,
+        account: AccountRef<'a>,
+        new: Entry<'_>,
+        mut at_ceiling: bool,
+    ) -> Self {
+        while account.weight() > account.quota().ceiling()
+            && let Some(has_evicted) = enforce_ceiling_once(txn, expiry, account, Some(new))
+        {
+            at_ceiling |= has_evicted;
+        }
+        Self {
+            account,
+            at_ceiling,
+        }
+    }
+
+    /// Goes on from the fast path, which has charged, linked and enqueued `new`.
+    pub(crate) fn resume(
+        txn: &WriteTxn<'_>,
+        expiry: &Expiry,
+        account: &'a AccountHandle<'_>,
+        new: Entry<'_>,
+        at_ceiling: bool,
+    ) -> Self {
+        account.get().update_floor_weight();
+        Self::enforce_ceiling(txn, expiry, account.get(), new, at_ceiling)
+    }
+
     #[inline(always)]
     pub(crate) fn review_alarm(&self, txn: &WriteTxn<'_>, expiry: &Expiry) {
         review_alarm(txn, expiry, self.account, self.at_ceiling);

@@ -1,6 +1,6 @@
 //! Evicting an authority's own entries, and the alarm of one that is at or over its ceiling.
 
-use super::accounts::AccountRef;
+use super::accounts::{AccountRef, Spared};
 use super::queue::EntryQueue;
 use crate::engine::eviction::recency::take_reads;
 use crate::engine::expiry::reap::Expiry;
@@ -30,21 +30,14 @@ pub(super) fn evict_above<'g>(
     victim: &Position<'g>,
     cause: RemovalCause,
 ) -> Eviction {
-    let Some(weight) = victim.entry().map(|entry| u64::from(entry.weight())) else {
+    let Some(entry) = victim.entry() else {
         return Eviction::NotNeeded;
     };
-    if !account.subtract_if_above(level, weight) {
-        return Eviction::NotNeeded;
-    }
-    let unlinked = txn.unlink(victim);
-    if unlinked.is_none() {
-        account.add_weight(weight, u64::MAX);
-    }
-    account.update_floor_weight();
-    let Some(unlinked) = unlinked else {
-        return Eviction::Overtaken;
+    let unlinked = match account.unlink_above(level, entry, || txn.unlink(victim)) {
+        Ok(unlinked) => unlinked,
+        Err(Spared::NotNeeded) => return Eviction::NotNeeded,
+        Err(Spared::Overtaken) => return Eviction::Overtaken,
     };
-    account.release();
     txn.discard_uncharged(unlinked, cause);
     if cause != RemovalCause::Quota || account.weight() == 0 {
         account.clear_alarm_if_ended();
@@ -59,9 +52,21 @@ pub(super) fn evict_own<'a>(
     account: AccountRef<'a>,
     level: u64,
     sparing: Option<Entry<'_>>,
-    evict: impl Fn(&Position<'a>) -> bool,
+    evict: impl FnMut(&Position<'a>) -> bool,
 ) -> bool {
-    let queue = EntryQueue::of(account);
+    evict_own_from::<true>(&EntryQueue::of(account), level, sparing, evict)
+}
+
+/// [`evict_own`], with the account's `queue`. Unless it `PERSISTS`, it gives up at a victim that
+/// `evict` leaves in the cache.
+#[inline(always)]
+pub(super) fn evict_own_from<'a, const PERSISTS: bool>(
+    queue: &EntryQueue<'a>,
+    level: u64,
+    sparing: Option<Entry<'_>>,
+    mut evict: impl FnMut(&Position<'a>) -> bool,
+) -> bool {
+    let account = queue.account;
     let (mut chances, mut spared) = (SECOND_CHANCES, 0);
     while let Some(id) = queue.pop() {
         loop {
@@ -88,7 +93,7 @@ pub(super) fn evict_own<'a>(
             if entry.is_linked() {
                 queue.push(id);
                 // An insert that missed the id meanwhile has left its excess to us.
-                if account.weight() <= level {
+                if !PERSISTS || account.weight() <= level {
                     return false;
                 }
                 break;
@@ -142,14 +147,18 @@ pub(super) fn review_alarm(
     account: AccountRef<'_>,
     at_ceiling: bool,
 ) {
-    let is_raised = account.alarm.is_raised();
-    // A flood finds its alarm raised on every insert, and changes nothing.
-    let is_settled = match at_ceiling {
-        true => is_raised && account.weight() > 0,
-        false => !is_raised && account.weight() <= account.quota().ceiling(),
-    };
-    if !is_settled {
+    if !alarm_is_settled(account, at_ceiling) {
         change_alarm(txn, expiry, account, at_ceiling);
+    }
+}
+
+/// Whether the alarm needs no change. A flood finds it raised on every insert.
+#[inline(always)]
+pub(super) fn alarm_is_settled(account: AccountRef<'_>, at_ceiling: bool) -> bool {
+    let (weight, quota) = (account.weight(), account.quota());
+    match account.alarm.is_raised() {
+        true => weight > 0 && (at_ceiling || !quota.ends_alarm_at(weight)),
+        false => !at_ceiling && weight <= quota.ceiling(),
     }
 }
 

@@ -7,7 +7,7 @@ use super::room::Room;
 use crate::engine::capacity::Cost;
 use crate::engine::parts::Parts;
 use crate::engine::quota::accounts::AccountHandle;
-use crate::engine::quota::reservation::Reservation;
+use crate::engine::quota::reservation::{Charged, Reservation};
 use crate::engine::txn::WriteTxn;
 use crate::raw::{Entry, OwnedNode, Owner, Position, Put};
 use crate::types::{Outcome, Refusal, RemovalCause};
@@ -122,34 +122,40 @@ impl<'a> Admission<'a> {
             let is_new = !(was_fresh && old.is_some_and(Entry::is_evictable));
             parts.policy.on_link(txn.cx, new, is_new);
         }
-        // An authority that recycles its own entries must not push others through probation.
-        let joins_policy =
-            old.is_none() && !charged.as_ref().is_some_and(|charged| charged.at_ceiling);
-        let refusal = Room::make_for(parts, txn, new);
-        if let Some(charged) = charged {
-            charged.review_alarm(txn, &parts.expiry);
-        }
-        match refusal {
-            Some(refusal) if outcome == Outcome::Stored => parts.refuse(txn, refusal),
-            // It took the place of a fresh value, so it took effect, and an eviction followed.
-            Some(_) => outcome,
-            None => {
-                settle_in(parts, txn, new, joins_policy);
-                outcome
-            }
-        }
+        conclude(parts, txn, new, charged, old.is_none(), outcome)
     }
 }
 
-/// Gives the policy a new key, the table its share of growth, and expired entries a look.
+/// Makes room for `new`, which is linked, charged and in the transaction's delta. Then gives the
+/// policy a key that `is_new`, the table its share of growth, and expired entries a look.
 #[inline(always)]
-pub(super) fn settle_in(parts: &Parts, txn: &WriteTxn<'_>, new: Entry<'_>, joins_policy: bool) {
+pub(super) fn conclude(
+    parts: &Parts,
+    txn: &WriteTxn<'_>,
+    new: Entry<'_>,
+    charged: Option<Charged<'_>>,
+    is_new: bool,
+    outcome: Outcome,
+) -> Outcome {
+    // An authority that recycles its own entries must not push others through probation.
+    let joins_policy = is_new && !charged.as_ref().is_some_and(|charged| charged.at_ceiling);
+    let refusal = Room::make_for(parts, txn, new);
+    if let Some(charged) = charged {
+        charged.review_alarm(txn, &parts.expiry);
+    }
+    match refusal {
+        Some(refusal) if outcome == Outcome::Stored => return parts.refuse(txn, refusal),
+        // It took the place of a fresh value, so it took effect, and an eviction followed.
+        Some(_) => return outcome,
+        None => {}
+    }
     if joins_policy {
         parts.policy.on_insert(txn.cx, new);
         txn.flush();
         parts.resize(txn.cx, 1);
     }
     parts.expiry.reap_a_little(txn);
+    outcome
 }
 
 /// Adds a linked entry to the transaction's delta, and retires the one that it replaces.

@@ -41,7 +41,7 @@ impl Condition {
 /// Finds an entry's account once for all attempts to link it. That runs user code, which may write
 /// a neighbouring key each time, and so would make every attempt fail.
 #[derive(Default)]
-pub(crate) struct AccountFor<'g>(Option<AccountHandle<'g>>);
+pub(crate) struct AccountFor<'g>(pub(crate) Option<AccountHandle<'g>>);
 
 impl<'g> AccountFor<'g> {
     /// `None` in a cache without authorities.
@@ -126,32 +126,40 @@ pub(crate) fn store_as<K: Eq, V, A: Authority>(
     match attributes::for_value(engine, &key, &value, options, || txn.now()) {
         Ok(attributes) => {
             let node = (engine.map).new_node(txn.cx.guard, hash, key, value, &attributes);
-            store_node_as(engine, txn, node, condition, authority)
+            store_node_as(
+                engine,
+                txn,
+                node,
+                condition,
+                authority,
+                AccountFor::default(),
+            )
         }
         Err(refusal) => refuse_store(engine, txn, hash, &key, condition, refusal),
     }
 }
 
 /// `node` has a value of its own.
-#[inline(never)]
 pub(crate) fn store_node<'g, K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     txn: &WriteTxn<'g>,
     node: OwnedNode<'g>,
     condition: Condition,
 ) -> Outcome {
-    store_node_as(engine, txn, node, condition, None)
+    store_node_as(engine, txn, node, condition, None, AccountFor::default())
 }
 
-#[inline(always)]
+/// The same, for an `authority` that the caller may have named, or an `account` that it has found.
+#[inline(never)]
 pub(crate) fn store_node_as<'g, K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     txn: &WriteTxn<'g>,
     mut node: OwnedNode<'g>,
     condition: Condition,
     authority: Option<&A>,
+    mut account: AccountFor<'g>,
 ) -> Outcome {
-    let (hash, mut account) = (node.entry().hash(), AccountFor::default());
+    let hash = node.entry().hash();
     loop {
         let (key, value) = engine.map.contents(&node);
         let mut position = engine.map.locate(txn.cx.guard, hash, |other| other == key);

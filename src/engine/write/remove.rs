@@ -33,8 +33,9 @@ pub(crate) fn remove<K, V, A: Authority, R>(
     mut doomed: impl FnMut(Option<Item<'_, K, V>>) -> bool,
     read: impl FnOnce(&K, &V) -> R,
 ) -> Option<R> {
-    engine.write(|txn| {
-        loop {
+    engine.write(
+        #[inline(always)]
+        |txn| loop {
             let position = engine.map.locate(txn.cx.guard, hash, &is_key);
             let item = engine.map.item(&position);
             if !doomed(item) {
@@ -45,8 +46,8 @@ pub(crate) fn remove<K, V, A: Authority, R>(
                 let item = item.filter(|_| was_fresh)?;
                 return item.value().map(|value| read(item.key(), value));
             }
-        }
-    })
+        },
+    )
 }
 
 /// Offers `choose` the entries that eviction would take, until it returns `Some`.

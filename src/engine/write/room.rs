@@ -41,10 +41,16 @@ impl<'t, 'g> Room<'t, 'g> {
         new: Entry<'t>,
     ) -> Option<Refusal> {
         let capacity = txn.cx.capacity();
-        while txn.weight_delta() > 0 {
-            if capacity.take_room(txn.weight_delta()) {
+        let goal = -capacity.extra_eviction(new.weight());
+        while txn.weight_delta() > goal {
+            if txn.weight_delta() > 0 && capacity.take_room(txn.weight_delta()) {
                 txn.add_delta(0, -txn.weight_delta());
-            } else if !parts.expiry.reap_some(txn) && !Self::evict_for(parts, txn, new) {
+                break;
+            }
+            if !capacity.release_spare(txn.cx.guard.thread_number())
+                && !parts.expiry.reap_some(txn)
+                && !Self::evict_for(parts, txn, new)
+            {
                 break;
             }
         }
@@ -111,7 +117,7 @@ impl<'t, 'g> Room<'t, 'g> {
     /// Reaps, or evicts one entry, if the cache is over its limit. Returns whether to try again.
     pub(crate) fn reduce_overshoot(self) -> bool {
         let capacity = self.txn.cx.capacity();
-        if !capacity.is_exceeded() {
+        if !capacity.is_exceeded_without_spare() {
             return false;
         }
         if !self.parts.expiry.reap_some(self.txn) {
@@ -135,7 +141,7 @@ impl<'t, 'g> Room<'t, 'g> {
         if !capacity.is_shrinking() && !capacity.is_overfull_of_pins() {
             while self.reduce_overshoot() {}
         }
-        if !capacity.is_exceeded() {
+        if !capacity.is_exceeded_without_spare() {
             return None;
         }
         let refusal = capacity.reason_for_overshoot(new, self.floors.is_some())?;

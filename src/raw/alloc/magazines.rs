@@ -71,18 +71,24 @@ impl Magazines {
     pub(crate) unsafe fn give_all_if(
         &self,
         depot: &Depot,
-        nodes: impl Iterator<Item = NonNull<u8>>,
+        nodes: impl ExactSizeIterator<Item = NonNull<u8>>,
         words: usize,
         confirm: impl FnOnce() -> bool,
     ) -> bool {
         // SAFETY: see the type.
         let stack = unsafe { &mut *self.stacks[words].get() };
         let len = stack.len();
-        stack.extend(nodes);
+        stack.reserve(nodes.len());
+        let places = stack.spare_capacity_mut().iter_mut();
+        let count = places
+            .zip(nodes)
+            .map(|(place, node)| place.write(node))
+            .count();
         if !confirm() {
-            stack.truncate(len);
             return false;
         }
+        // SAFETY: so many have just been written.
+        unsafe { stack.set_len(len + count) };
         if stack.len() > self.max_len {
             // SAFETY: as in `give`.
             unsafe { self.spill(depot, words, stack) };

@@ -28,7 +28,7 @@ struct Horizon<'m> {
 /// `newest` is the latest tag that the caller asks about.
 fn horizon<'m>(call: Call<'m>, newest: u64) -> Horizon<'m> {
     let (reclaimer, me) = (call.reclaimer, call.writer.local());
-    let is_nested = call.writer.calls.load(Relaxed) > 1 || me.hazards.any_in_use();
+    let is_nested = call.writer.calls.load(Relaxed) > 1 || me.is_reading();
     let mut horizon = Horizon {
         epoch: u64::MAX,
         oldest_call: if is_nested {

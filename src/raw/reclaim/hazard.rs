@@ -30,7 +30,7 @@ pub(crate) struct Hazards {
 impl Hazards {
     /// For the owner. `Relaxed`: it reads its own word.
     #[inline(always)]
-    pub(crate) fn try_acquire(&self) -> bool {
+    fn try_acquire(&self) -> bool {
         let is_free = self.current.load(Relaxed).is_null();
         if is_free {
             self.current
@@ -48,9 +48,10 @@ impl Hazards {
         }
     }
 
+    /// The first of the chain, after this one, that no search has.
     #[cold]
     #[inline(never)]
-    fn acquire_later(&self) -> &Self {
+    pub(crate) fn acquire_later(&self) -> &Self {
         let mut hazards = self.next.get_or_init(Self::default);
         while !hazards.try_acquire() {
             hazards = hazards.next.get_or_init(Self::default);
@@ -86,13 +87,13 @@ impl Hazards {
         std::iter::successors(Some(self), |hazards| hazards.next.get())
     }
 
-    pub(super) fn any_in_use(&self) -> bool {
-        (self.chain()).any(|hazards| !hazards.current.load(Acquire).is_null())
+    pub(super) fn any_later_in_use(&self) -> bool {
+        (self.chain().skip(1)).any(|hazards| !hazards.current.load(Acquire).is_null())
     }
 
-    /// Shows `visit` each address that the chain names.
-    pub(super) fn for_each(&self, mut visit: impl FnMut(usize, Reach)) {
-        for hazards in self.chain() {
+    /// Shows `visit` each address that the chain names, apart from its `skipped` first members.
+    pub(super) fn for_each(&self, skipped: usize, mut visit: impl FnMut(usize, Reach)) {
+        for hazards in self.chain().skip(skipped) {
             let current = hazards.current.load(Acquire).addr();
             if current != 0 {
                 let reach = [Reach::Whole, Reach::Header][current & 1];

@@ -9,17 +9,24 @@ use super::retired::Retired;
 use crate::raw::alloc::Magazines;
 use crate::raw::table::node::Header;
 use crate::raw::util::OnceBox;
-use crate::sync::{Acquire, AtomicPtr, AtomicUsize, LocalCounter};
+use crate::sync::{Acquire, AtomicPtr, AtomicU64, AtomicUsize, LocalCounter, Relaxed, Release};
 use crate::types::RemovalCause;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ptr::NonNull;
 
+/// No epoch is either of these.
+const READING: u64 = 0;
+const OUTDATED: u64 = u64::MAX;
+
 /// All that a thread needs to read. Aligned so that no two records share a cache line.
 #[repr(C, align(128))]
 pub(crate) struct Local {
-    /// For reads.
+    /// For reads. The first of the chain is for a direct read, and counts only during one.
     pub(crate) hazards: Hazards,
+    /// [`READING`] during a direct read, and else an epoch that the thread has expected. So one
+    /// comparison shows that such a read may begin. Stored with `Release`, like a hazard pointer.
+    direct_epoch: AtomicU64,
     pub(crate) epoch: LocalEpoch,
     pub(crate) hits: LocalCounter,
     pub(crate) misses: LocalCounter,
@@ -33,6 +40,7 @@ impl Local {
     pub(super) fn new(id: usize) -> Self {
         Self {
             hazards: Hazards::default(),
+            direct_epoch: AtomicU64::new(OUTDATED),
             epoch: LocalEpoch::new(),
             hits: LocalCounter::default(),
             misses: LocalCounter::default(),
@@ -48,22 +56,52 @@ impl Local {
         (if is_hit { &self.hits } else { &self.misses }).add(1);
     }
 
-    /// A read marks itself only by its hazard pointers.
+    /// For the owner. The read may go on if the result is the current epoch. In either case the
+    /// caller must pass the result to [`Self::end_direct_read`].
+    #[inline(always)]
+    pub(crate) fn begin_direct_read(&self) -> u64 {
+        let epoch = self.direct_epoch.load(Relaxed);
+        self.direct_epoch.store(READING, Release);
+        epoch
+    }
+
+    #[inline(always)]
+    pub(crate) fn end_direct_read(&self, epoch: u64) {
+        self.direct_epoch.store(epoch, Release);
+    }
+
+    /// For the owner, when it no longer knows the epoch in which the read began.
+    pub(crate) fn abort_direct_read(&self) {
+        self.end_direct_read(OUTDATED);
+    }
+
+    /// For the owner, when it has come to expect another epoch.
+    pub(super) fn renew_direct_reads(&self) {
+        if self.direct_epoch.load(Relaxed) != READING {
+            self.end_direct_read(self.epoch.expected());
+        }
+    }
+
+    pub(super) fn is_reading(&self) -> bool {
+        self.direct_epoch.load(Acquire) == READING || self.hazards.any_later_in_use()
+    }
+
     pub(crate) fn is_in_call(&self) -> bool {
         let is_writing = |writer: &Writer| writer.calls.load(Acquire) != 0;
-        self.writer.get().is_some_and(is_writing) || self.hazards.any_in_use()
+        self.writer.get().is_some_and(is_writing) || self.is_reading()
     }
 
     /// Shows `visit` each address that the thread's hazard pointers name.
     pub(super) fn for_each_hazard(&self, mut visit: impl FnMut(usize, Reach)) {
-        self.hazards.for_each(&mut visit);
+        let skipped = usize::from(self.direct_epoch.load(Acquire) != READING);
+        self.hazards.for_each(skipped, &mut visit);
         for hazards in self
             .writer
             .get()
             .into_iter()
             .flat_map(|writer| &writer.hazards)
         {
-            hazards.for_each(&mut visit);
+            hazards.for_each(0, &mut visit);
         }
     }
 
@@ -137,6 +175,9 @@ pub(super) struct Schedule {
 pub(crate) struct Writer {
     /// The record that owns this.
     local: *const Local,
+    /// Copies, which save a load each.
+    pub(crate) map_id: u64,
+    pub(crate) thread_id: usize,
     /// The table that the thread is writing to. A table can move while no call runs.
     pub(crate) table: Cell<*const ()>,
     /// A copy of [`LocalEpoch::expected`], which saves each search a load.
@@ -166,9 +207,16 @@ pub(crate) struct Writer {
 impl Writer {
     /// # Safety
     /// `local` is the calling thread's record, and will own this.
-    pub(super) unsafe fn new(local: &Local, limbo_capacity: usize, data: ThreadData) -> Self {
+    pub(super) unsafe fn new(
+        local: &Local,
+        map_id: u64,
+        limbo_capacity: usize,
+        data: ThreadData,
+    ) -> Self {
         Self {
             local,
+            map_id,
+            thread_id: local.id,
             table: Cell::new(std::ptr::null()),
             expected_epoch: Cell::new(local.epoch.expected()),
             calls: AtomicUsize::new(0),

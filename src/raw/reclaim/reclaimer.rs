@@ -12,6 +12,7 @@ use crate::raw::alloc::Depot;
 use crate::raw::table::node::{Header, NodeType};
 use crate::sync::{Gauge, Hint, Relaxed};
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicU64;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ReclaimConfig {
@@ -29,6 +30,8 @@ pub(crate) struct Backlog {
 }
 
 pub(crate) struct Reclaimer {
+    /// No other map of the process has it.
+    pub(crate) id: u64,
     pub(crate) epoch: Epoch,
     pub(crate) threads: Threads,
     pub(crate) allowance: Allowance,
@@ -52,7 +55,9 @@ impl Reclaimer {
             true => Barrier::Symmetric,
             false => Barrier::detect(),
         };
+        static IDS: AtomicU64 = AtomicU64::new(0);
         Self {
+            id: IDS.fetch_add(1, Relaxed),
             epoch: Epoch::new(barrier),
             threads: Threads::new(),
             allowance: Allowance::default(),
@@ -105,7 +110,7 @@ impl Reclaimer {
         local.writer.get_or_init(|| {
             self.allowance.add_writer();
             // SAFETY: it goes into that record.
-            unsafe { Writer::new(local, limbo_capacity, (self.new_thread_data)()) }
+            unsafe { Writer::new(local, self.id, limbo_capacity, (self.new_thread_data)()) }
         })
     }
 

@@ -114,6 +114,7 @@ impl Threads {
         // Pairs with the fences in `for_each_active` and after a hand-off.
         fence(SeqCst);
         epoch.adopt(&local.epoch, new);
+        local.renew_direct_reads();
         if let Some(writer) = local.writer.get() {
             writer.expected_epoch.set(local.epoch.expected());
             if writer.limbo.credit() < writer.schedule.credit.get() {

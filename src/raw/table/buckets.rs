@@ -12,6 +12,8 @@ use std::sync::Arc;
 /// Positions have at least this many trailing zeros.
 const MIN_ZEROS: usize = 32 - MAX_DEPTH as usize;
 
+const HALF_CELL: usize = size_of::<LinkCell>() / 2;
+
 /// The buckets that one depth adds. The counts are `SeqCst`, like the links whose state they sum up.
 pub(super) struct Level {
     pub(super) cells: Box<[LinkCell]>,
@@ -40,7 +42,8 @@ pub(super) struct Directory {
     pub(super) greatest_depth: u32,
     /// The numbers of entries that call for no resizing.
     pub(super) settled_sizes: std::ops::Range<u64>,
-    /// The cells of `levels`, the deepest possible first.
+    /// The cells of `levels`, the deepest possible first. All but the first level's are given half a
+    /// cell early, which saves [`Self::at`] a shift.
     cells: [*const LinkCell; MAX_DEPTH as usize + 1],
     pub(super) levels: Vec<Arc<Level>>,
     pub(super) direction: Direction,
@@ -59,7 +62,8 @@ impl Directory {
             linked: AtomicU32::new(0),
             unlinked: AtomicU32::new(0),
         });
-        new.cells[MAX_DEPTH as usize - depth] = level.cells.as_ptr();
+        let early = usize::from(depth > 0) * HALF_CELL;
+        new.cells[MAX_DEPTH as usize - depth] = level.cells.as_ptr().wrapping_byte_sub(early);
         new.levels.push(level);
         new.generations ^= 1 << depth;
         new.direction = Direction::Growing;
@@ -97,8 +101,11 @@ impl Directory {
 
     /// What leads to the bucket at `position`.
     pub(super) fn link_to(&self, position: u32) -> Link {
-        let depth = 32 - position.trailing_zeros();
-        Link::to_bucket(position, self.generations >> depth & 1 == 1)
+        Link::to_bucket(position, self.generation(32 - position.trailing_zeros()))
+    }
+
+    pub(super) fn generation(&self, depth: u32) -> bool {
+        self.generations >> depth & 1 == 1
     }
 
     /// # Safety
@@ -109,7 +116,7 @@ impl Directory {
         // SAFETY: the caller's promise.
         let cells = unsafe { *self.cells.get_unchecked(zeros as usize - MIN_ZEROS) };
         // SAFETY: the level has a bucket for each odd multiple of `2^zeros`.
-        unsafe { &*cells.add((u64::from(position) >> zeros >> 1) as usize) }
+        unsafe { &*cells.wrapping_byte_add((u64::from(position) >> zeros) as usize * HALF_CELL) }
     }
 
     /// The bucket of `hash`, which may not be ready.

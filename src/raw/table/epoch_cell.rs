@@ -19,7 +19,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
     pub(crate) fn new(table: &Table) -> Self {
         Self {
             value: AtomicPtr::default(),
-            table: table.id,
+            table: table.reclaimer.id,
             owns: PhantomData,
         }
     }
@@ -27,7 +27,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
     #[inline(always)]
     pub(crate) fn get<'g>(&'g self, guard: &'g Guard<'_>) -> Option<&'g T> {
         assert!(
-            guard.table().id == self.table,
+            guard.writer.map_id == self.table,
             "a cell is used under its own table's guards"
         );
         // SAFETY: the guard is a call that is running, so the value is not freed before it ends.
@@ -43,7 +43,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
         new: Option<T>,
     ) -> Option<&'g T> {
         assert!(
-            guard.table().id == self.table,
+            guard.writer.map_id == self.table,
             "a cell is used under its own table's guards"
         );
         let current = current.map_or(ptr::null_mut(), |current| ptr::from_ref(current).cast_mut());

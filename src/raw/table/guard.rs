@@ -17,6 +17,15 @@ use std::ptr::{self, NonNull};
 /// Added to the epoch of a guard that holds its thread's id, so that its end takes the slow way.
 const HOLDS_ID: u64 = 1 << 63;
 
+/// Which hazard pointers a search tries first. Two searches that overlap are quickest if they differ.
+#[derive(Clone, Copy)]
+pub(crate) enum Search {
+    /// For the key that the write is about.
+    First,
+    /// For another entry, such as a victim.
+    Second,
+}
+
 /// Owns a [`Guard`]. Dropping it may run the destructors of removed keys and values.
 pub(crate) struct OwnedGuard<'m> {
     guard: &'m Guard<'m>,
@@ -107,6 +116,35 @@ pub(crate) struct Guard<'m> {
     table: PhantomData<&'m Table>,
 }
 
+/// A guard whose thread keeps data of type `D` in the map.
+#[repr(transparent)]
+pub(crate) struct TypedGuard<'m, D>(Guard<'m>, PhantomData<D>);
+
+impl<'m, D> TypedGuard<'m, D> {
+    /// # Safety
+    /// The guard's map was made with that type.
+    #[inline(always)]
+    pub(super) unsafe fn new<'g>(guard: &'g Guard<'m>) -> &'g Self {
+        // SAFETY: it is nothing but the guard.
+        unsafe { &*ptr::from_ref(guard).cast() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn data(&self) -> &D {
+        // SAFETY: the promise of `new`. The data lives as long as the table.
+        unsafe { self.0.writer.data.pointer.cast().as_ref() }
+    }
+}
+
+impl<'m, D> std::ops::Deref for TypedGuard<'m, D> {
+    type Target = Guard<'m>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Guard<'m> {
+        &self.0
+    }
+}
+
 impl<'m> Guard<'m> {
     #[inline(always)]
     pub(crate) fn table(&self) -> &'m Table {
@@ -122,11 +160,10 @@ impl<'m> Guard<'m> {
         }
     }
 
-    /// Searches of each reach begin with their own hazard pointers, since they often overlap.
     #[inline(always)]
-    pub(super) fn cursor(&self, reach: Reach) -> Cursor<'_> {
+    pub(super) fn cursor(&self, search: Search) -> Cursor<'_> {
         let (table, writer) = (self.table(), &self.writer);
-        let hazards = writer.hazards[reach as usize].acquire();
+        let hazards = writer.hazards[search as usize].acquire();
         // SAFETY: the guard is a call of this thread, and outlasts the cursor.
         unsafe { Cursor::new(table, hazards, writer.expected_epoch.get()) }
     }
@@ -162,17 +199,18 @@ impl<'m> Guard<'m> {
     ) -> Option<Protected<'_>> {
         // SAFETY: the cursor protects the node meanwhile.
         let matches = |node| matches(unsafe { Entry::new(node) });
-        self.find_node(hash, Reach::Header, matches)
+        self.find_node(Search::Second, hash, Reach::Header, matches)
     }
 
     #[inline(always)]
     pub(super) fn find_node(
         &self,
+        search: Search,
         hash: u32,
         reach: Reach,
         matches: impl FnMut(NonNull<Header>) -> bool,
     ) -> Option<Protected<'_>> {
-        let mut cursor = self.cursor(reach);
+        let mut cursor = self.cursor(search);
         let node = cursor.find(hash, reach, matches)?;
         Some(Protected {
             cursor,
@@ -184,7 +222,7 @@ impl<'m> Guard<'m> {
 
     #[inline]
     pub(crate) fn walk(&self, range: HashRange) -> Walk<'_> {
-        Walk::new(self.cursor(Reach::Header), range)
+        Walk::new(self.cursor(Search::Second), range)
     }
 
     #[inline(always)]
@@ -214,7 +252,7 @@ impl<'m> Guard<'m> {
     /// Starts loading what searches for up to `N` hashes will read.
     #[inline]
     pub(crate) fn prefetch_searches<const N: usize>(&self, hashes: &[u32]) {
-        self.cursor(Reach::Header).prefetch_searches::<N>(hashes);
+        self.cursor(Search::Second).prefetch_searches::<N>(hashes);
     }
 
     /// Whether this thread should [`Self::collect`], or has noted work of the caller's own. A loop
@@ -227,6 +265,17 @@ impl<'m> Guard<'m> {
     #[inline]
     pub(crate) fn note_deferred_work(&self) {
         self.writer.has_deferred_work.set(true);
+    }
+
+    /// Has this thread make a pass as its write ends, as it does after each batch of retired nodes.
+    pub(crate) fn request_pass(&self) {
+        self.writer.request_pass();
+    }
+
+    /// A small number that no other running thread has.
+    #[inline(always)]
+    pub(crate) fn thread_number(&self) -> usize {
+        self.writer.thread_id
     }
 
     /// Counts a read that was made under this guard.

@@ -2,10 +2,12 @@
 
 use super::entry::Entry;
 use super::guard::Guard;
+use super::item::{Item, MapTypes};
 use super::node::{Header, Owner};
 use super::search::Cursor;
-use crate::raw::reclaim::Reach;
+use crate::raw::reclaim::{Hazards, Reach};
 use crate::types::RemovalCause;
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
@@ -20,6 +22,64 @@ impl Protected<'_> {
     #[inline(always)]
     pub(crate) fn entry(&self) -> Entry<'_> {
         self.entry
+    }
+}
+
+/// A protected node that has a value of its own.
+pub(crate) struct Held<'g, T: MapTypes> {
+    hazards: &'g Hazards,
+    node: NonNull<Header>,
+    types: PhantomData<Item<'g, T>>,
+}
+
+impl<'g, T: MapTypes> Held<'g, T> {
+    /// # Safety
+    /// The node has these types and a value of its own, and is protected whole.
+    #[inline(always)]
+    pub(super) unsafe fn new(found: Protected<'g>) -> Self {
+        let found = ManuallyDrop::new(found);
+        Self {
+            hazards: found.cursor.hazards,
+            node: found.entry.node,
+            types: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> HeldRef<'_, T> {
+        HeldRef(self.node, PhantomData)
+    }
+}
+
+impl<T: MapTypes> Drop for Held<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.hazards.release();
+    }
+}
+
+/// A borrow of a [`Held`] node, in one word.
+pub(crate) struct HeldRef<'a, T: MapTypes>(NonNull<Header>, PhantomData<Item<'a, T>>);
+
+impl<T: MapTypes> Clone for HeldRef<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T: MapTypes> Copy for HeldRef<'_, T> {}
+
+impl<'a, T: MapTypes> HeldRef<'a, T> {
+    #[inline(always)]
+    pub(crate) fn item(self) -> Item<'a, T> {
+        // SAFETY: the promise of `Held::new`.
+        unsafe { Item::new(self.0) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn value(self) -> &'a T::Value {
+        // SAFETY: the same.
+        unsafe { self.item().inline_value().unwrap_unchecked() }
     }
 }
 

@@ -1,8 +1,8 @@
 //! The table with the types of its keys and values: making nodes, and reading what they hold.
 
 use super::entry::Entry;
-use super::guard::{Guard, OwnedGuard};
-use super::handles::{OwnedNode, Protected};
+use super::guard::{Guard, OwnedGuard, Search, TypedGuard};
+use super::handles::{Held, OwnedNode, Protected};
 use super::item::{Item, MapTypes, Node, ValueNode, shared_value};
 use super::node::{Attributes, Header, Word, flag, word_count};
 use super::position::Position;
@@ -78,17 +78,17 @@ impl<T: MapTypes> Map<T> {
         writer.data.pointer.as_ptr().cast()
     }
 
-    /// The calling thread's state.
+    /// The guard, with access to the calling thread's state.
     #[inline(always)]
-    pub(crate) fn thread_data<'g>(&self, guard: &'g Guard<'_>) -> &'g ThreadPair<T> {
+    pub(crate) fn typed<'g>(&self, guard: &'g Guard<'g>) -> &'g TypedGuard<'g, ThreadPair<T>> {
         self.assert_own(guard.table());
-        // SAFETY: `new` made it with this type, and it lives as long as the table.
-        unsafe { &*Self::pair(&guard.writer) }
+        // SAFETY: `new` made the table with this type.
+        unsafe { TypedGuard::new(guard) }
     }
 
     /// The shared state of each thread that has written.
     pub(crate) fn thread_stats(&self) -> impl Iterator<Item = &T::ThreadStats> {
-        // SAFETY: as in `thread_data`; only the part that is `Sync` is borrowed.
+        // SAFETY: the data has this type and lives as long as the table. Only the part that is `Sync` is borrowed.
         (self.table.reclaimer.writers()).map(|writer| unsafe { &(*Self::pair(writer)).0 })
     }
 
@@ -270,12 +270,31 @@ impl<T: MapTypes> Map<T> {
         &self,
         guard: &'g Guard<'g>,
         hash: u32,
+        matches: impl FnMut(Item<'_, T>) -> bool,
+    ) -> Option<Protected<'g>> {
+        self.find_as(guard, Search::First, hash, matches)
+    }
+
+    /// The same, for a caller that knows which `search` of its write this is.
+    #[inline(always)]
+    pub(crate) fn find_as<'g>(
+        &self,
+        guard: &'g Guard<'g>,
+        search: Search,
+        hash: u32,
         mut matches: impl FnMut(Item<'_, T>) -> bool,
     ) -> Option<Protected<'g>> {
         self.assert_own(guard.table());
-        // SAFETY: the search protects the whole node meanwhile.
-        let matches = |node| matches(unsafe { Item::new(node) });
-        guard.find_node(hash, Reach::Whole, matches)
+        guard.find_node(
+            search,
+            hash,
+            Reach::Whole,
+            #[inline(always)]
+            |node| {
+                // SAFETY: the search protects the whole node meanwhile.
+                matches(unsafe { Item::new(node) })
+            },
+        )
     }
 
     #[inline(always)]
@@ -299,6 +318,15 @@ impl<T: MapTypes> Map<T> {
     #[inline(always)]
     pub(crate) fn found_item<'p>(&'p self, found: &'p Protected<'_>) -> Item<'p, T> {
         self.whole_item(found.cursor.table, found.reach, found.entry())
+    }
+
+    /// Keeps that entry, which must have a value of its own, with no check at each use.
+    #[inline(always)]
+    pub(crate) fn hold<'g>(&self, found: Protected<'g>) -> Held<'g, T> {
+        let has_value = self.found_item(&found).inline_value().is_some();
+        assert!(has_value, "only an entry with its own value is held");
+        // SAFETY: `found_item` has checked the map, and that the whole node is protected.
+        unsafe { Held::new(found) }
     }
 
     /// Shows `listener` each node that this thread has set aside for it, and retires the node.

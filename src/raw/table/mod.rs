@@ -25,8 +25,8 @@ mod walk;
 
 pub(crate) use entry::Entry;
 pub(crate) use epoch_cell::EpochCell;
-pub(crate) use guard::{Guard, OwnedGuard};
-pub(crate) use handles::{OwnedNode, Protected, Unlinked};
+pub(crate) use guard::{Guard, OwnedGuard, Search, TypedGuard};
+pub(crate) use handles::{Held, HeldRef, OwnedNode, Protected, Unlinked};
 pub(crate) use item::{Item, MapTypes};
 pub(crate) use map::Map;
 pub(crate) use node::{Attributes, Owner, Shape, SharedShape};

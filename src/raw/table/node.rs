@@ -56,7 +56,10 @@ pub(super) fn word_count(flags: u8) -> usize {
 /// The number of extra words of a node that neither shares a value nor has an attachment.
 #[inline(always)]
 pub(crate) fn plain_words(flags: u8) -> Option<usize> {
-    (flags & (flag::SHARED_VALUE | flag::ATTACHMENT) == 0).then(|| word_count(flags))
+    match flags {
+        0 | flag::DEADLINE => Some(flags.into()),
+        _ => (flags & (flag::SHARED_VALUE | flag::ATTACHMENT) == 0).then(|| word_count(flags)),
+    }
 }
 
 /// The account that an entry is charged to, and what tells the entry from others of its hash there.

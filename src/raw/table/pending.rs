@@ -5,7 +5,7 @@
 //! maker needs no hazard pointer while it works out the value, and may move to another thread.
 
 use super::entry::Entry;
-use super::guard::Guard;
+use super::guard::{Guard, Search};
 use super::handles::{Protected, Unlinked};
 use super::item::{Item, MapTypes, Node};
 use super::link::Link;
@@ -106,7 +106,7 @@ impl<'m, T: MapTypes> Pending<'m, T> {
         attributes: &Attributes,
     ) -> Result<(Protected<'g>, bool), (Self, T::Value)> {
         self.map.assert_own(guard.table());
-        let (node, cursor) = (self.node, guard.cursor(Reach::Whole));
+        let (node, cursor) = (self.node, guard.cursor(Search::First));
         // Nobody can retire the node before the CAS, so this needs no check.
         cursor.hazards.set_current(node, Reach::Header);
         let (header, deadline) = (self.header(), attributes.deadline.or(Some(NEVER)));

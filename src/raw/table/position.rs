@@ -5,7 +5,7 @@
 //! node by the CAS that marks it, so the key is never absent in between.
 
 use super::entry::Entry;
-use super::guard::Guard;
+use super::guard::{Guard, Search};
 use super::handles::{OwnedNode, Protected, Unlinked};
 use super::item::shared_value;
 use super::link::{Link, LinkCell, Target};
@@ -69,7 +69,10 @@ impl<'g> Position<'g> {
         reach: Reach,
         mut matches: impl FnMut(Entry<'_>) -> bool,
     ) -> Self {
-        let mut cursor = guard.cursor(reach);
+        let mut cursor = guard.cursor(match reach {
+            Reach::Whole => Search::First,
+            Reach::Header => Search::Second,
+        });
         let (before, link, entry, pending) = 'search: loop {
             let mut before = cursor.directory().of(hash);
             prefetch_to_write(before);

@@ -61,7 +61,7 @@ pub(crate) struct Reader<'m, T: MapTypes> {
 #[inline(never)]
 fn enter<'m>(table: &Table, local: &'m Local) -> &'m Hazards {
     loop {
-        let hazards = local.hazards.acquire();
+        let hazards = local.hazards.acquire_later();
         if table.reclaimer.epoch.is_current(local.epoch.expected()) {
             return hazards;
         }
@@ -151,7 +151,8 @@ fn protect_run<'m>(keeper: &Cursor<'m>, local: &'m Local, range: HashRange) -> O
     }
     let table = keeper.table;
     // SAFETY: `keeper` is a call of this thread, and outlasts the run.
-    let cursor = || unsafe { Cursor::new(table, local.hazards.acquire(), local.epoch.expected()) };
+    let cursor =
+        || unsafe { Cursor::new(table, local.hazards.acquire_later(), local.epoch.expected()) };
     let try_once = || {
         let (mut walk, mut run) = (Walk::new(cursor(), range), None::<Run<'m>>);
         while let Some(node) = walk.try_next::<false>(Reach::Header)? {
@@ -185,11 +186,13 @@ fn protect_run<'m>(keeper: &Cursor<'m>, local: &'m Local, range: HashRange) -> O
     }
 }
 
-/// A [`Reader`] for the usual case, in which reading takes no call. The caller must [`Self::end`]
+/// A [`Reader`] for the usual case, in which reading takes no call. The caller must [`Self::end_with`]
 /// it: its destructor is for a panic, and is slow so that the reader can stay in registers.
 pub(crate) struct DirectReader<'m, T: MapTypes> {
     cursor: ManuallyDrop<Cursor<'m>>,
     local: &'m Local,
+    /// What the last search found, and the cursor protects.
+    node: Option<NonNull<Header>>,
     map: PhantomData<&'m Map<T>>,
 }
 
@@ -200,7 +203,7 @@ impl<T: MapTypes> Drop for DirectReader<'_, T> {
         #[inline(never)]
         fn end(table: &Table) {
             let (local, _id) = table.reclaimer.local();
-            local.hazards.release();
+            local.abort_direct_read();
             // No epoch is zero.
             catch_up(&table.reclaimer, local, 0);
         }
@@ -213,26 +216,68 @@ impl<'m, T: MapTypes> DirectReader<'m, T> {
     pub(crate) fn new(map: &'m Map<T>) -> Option<Self> {
         let table = map.table();
         let local = table.reclaimer.direct_local()?;
-        if !local.hazards.try_acquire() {
+        let epoch = local.begin_direct_read();
+        if !table.reclaimer.epoch.is_surely_current(epoch) {
+            crate::hint::cold_path();
+            local.end_direct_read(epoch);
             return None;
         }
-        // SAFETY: the epoch is checked next.
-        let cursor = unsafe { Cursor::new(table, &local.hazards, local.epoch.expected()) };
-        cursor.check::<true>().ok()?;
         Some(Self {
-            cursor: ManuallyDrop::new(cursor),
+            // SAFETY: the direct read has these hazard pointers, and the epoch has been checked.
+            cursor: ManuallyDrop::new(unsafe { Cursor::new(table, &local.hazards, epoch) }),
             local,
+            node: None,
             map: PhantomData,
         })
     }
 
-    /// The first entry of this hash, or the outer `None` if finding it would take a call.
+    /// Looks for the first entry of this hash. Returns false if that would take a call.
     #[inline(always)]
-    pub(crate) fn first(&mut self, hash: u32) -> Option<Option<Found<'_, T>>> {
-        let node = self.cursor.try_find::<true>(hash, Reach::Whole, |_| true);
-        // SAFETY: the cursor protects it for as long as `self` is borrowed.
-        let found = |node| unsafe { Found::new(self.cursor.table, node) };
-        Some(node.ok()?.map(found))
+    pub(crate) fn search(&mut self, hash: u32) -> bool {
+        let node = self
+            .cursor
+            .try_find::<true>(hash, Reach::Whole, &mut |_| true);
+        self.node = *node.as_ref().unwrap_or(&None);
+        node.is_ok()
+    }
+
+    /// What the last search found.
+    #[inline(always)]
+    pub(crate) fn found(&self) -> Option<Found<'_, T>> {
+        // SAFETY: the cursor protects it until the next search.
+        self.node
+            .map(|node| unsafe { Found::new(self.cursor.table, node) })
+    }
+
+    /// Runs `rest` in a function of its own, so that the caller need not save its registers.
+    #[inline(always)]
+    pub(crate) fn continue_apart<R>(self, rest: impl FnOnce(Self) -> R) -> R {
+        #[inline(never)]
+        fn call<'m, T: MapTypes + 'm, R>(
+            table: &'m Table,
+            local: &'m Local,
+            epoch: u64,
+            node: Option<NonNull<Header>>,
+            rest: impl FnOnce(DirectReader<'m, T>) -> R,
+        ) -> R {
+            // SAFETY: this is the cursor that the caller has taken apart.
+            let cursor = ManuallyDrop::new(unsafe { Cursor::new(table, &local.hazards, epoch) });
+            let map = PhantomData;
+            rest(DirectReader {
+                cursor,
+                local,
+                node,
+                map,
+            })
+        }
+        let this = ManuallyDrop::new(self);
+        call(
+            this.cursor.table,
+            this.local,
+            this.cursor.epoch,
+            this.node,
+            rest,
+        )
     }
 
     #[inline(always)]
@@ -240,26 +285,22 @@ impl<'m, T: MapTypes> DirectReader<'m, T> {
         ReadCounter(self.local)
     }
 
-    /// This may run the destructors of removed keys and values.
-    #[inline(always)]
-    pub(crate) fn end(self) {
-        let (reclaimer, local, epoch) =
-            (&self.cursor.table.reclaimer, self.local, self.cursor.epoch);
-        std::mem::forget(self);
-        local.hazards.release();
-        Visit {
-            reclaimer,
-            local,
-            epoch,
-        }
-        .end();
-    }
-
-    /// [`Self::end`], for a caller that has a `result` to return.
+    /// Returns `result`. This may run the destructors of removed keys and values.
     #[inline(always)]
     pub(crate) fn end_with<R>(self, result: R) -> R {
-        self.end();
-        result
+        #[cold]
+        #[inline(never)]
+        fn catch_up_with<R>(table: &Table, local: &Local, epoch: u64, result: R) -> R {
+            catch_up(&table.reclaimer, local, epoch);
+            result
+        }
+        let this = ManuallyDrop::new(self);
+        let (table, epoch) = (this.cursor.table, this.cursor.epoch);
+        this.local.end_direct_read(epoch);
+        match table.reclaimer.epoch.is_surely_current(epoch) {
+            true => result,
+            false => catch_up_with(table, this.local, epoch, result),
+        }
     }
 }
 

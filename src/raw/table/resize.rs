@@ -37,9 +37,10 @@ fn settled_sizes(directory: &Directory) -> std::ops::Range<u64> {
     if directory.levels.len() > depth as usize + 1 {
         return 0..0;
     }
-    // Half of what fits the next smaller table, so that it does not grow again at once.
+    // A quarter of what fits the next smaller table, so that it does not grow again at once, and
+    // most buckets are empty.
     let fewest = if depth > SMALL_DEPTH {
-        entries_that_fit(depth - 1) / 2
+        entries_that_fit(depth - 1) / 4
     } else {
         0
     };
@@ -149,10 +150,14 @@ fn shrink(guard: &Guard<'_>, directory: &Directory, level: &Level) -> Resized {
     let first = level.unlinked.load(SeqCst);
     let end = len.min(first + STEP);
     let (position, range) = geometry(depth, first, end);
+    let generation = directory.generation(depth);
     for index in first..end {
         let (position, next) = (position(index), Link::mark(&level.cells[index as usize]));
         // A table that shrinks is sparse, so mostly the bucket before leads straight to this one.
-        let (before, link) = (directory.of(position), directory.link_to(position).ready());
+        let (before, link) = (
+            directory.of(position),
+            Link::to_bucket(position, generation).ready(),
+        );
         if next.is_none_or(|next| link.cas(before, link.redirected(next)).is_err()) {
             Position::unlink_marked(guard, position);
         }

@@ -113,7 +113,7 @@ impl<'m> Cursor<'m> {
         &mut self,
         hash: u32,
         reach: Reach,
-        mut matches: impl FnMut(NonNull<Header>) -> bool,
+        matches: &mut impl FnMut(NonNull<Header>) -> bool,
     ) -> Result<Option<NonNull<Header>>, Outdated> {
         let directory = self.directory();
         let mut link = Link::load(directory.of(hash));

@@ -4,7 +4,6 @@ use super::buckets::Buckets;
 use super::link::{Link, Target};
 use super::node::{Header, NodeType};
 use crate::raw::reclaim::{Allowance, Backlog, ReclaimConfig, Reclaimer, ThreadData};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The hashes from `start` up to, but not including, `end` (at most 2^32).
 #[derive(Clone, Copy, Default, Debug)]
@@ -33,8 +32,6 @@ impl HashRange {
 pub(crate) struct Table {
     pub(super) buckets: Buckets,
     pub(super) reclaimer: Reclaimer,
-    /// No other table of the process has it.
-    pub(super) id: u64,
 }
 
 impl Table {
@@ -43,11 +40,9 @@ impl Table {
         node_type: NodeType,
         new_thread_data: fn() -> ThreadData,
     ) -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(0);
         Self {
             buckets: Buckets::new(),
             reclaimer: Reclaimer::new(config, node_type, new_thread_data),
-            id: IDS.fetch_add(1, Relaxed),
         }
     }
 

@@ -22,7 +22,7 @@ pub(crate) use once_box::OnceBox;
 pub(super) use pages::Pages;
 pub(super) use prefetch::prefetch_owned;
 pub(crate) use prefetch::{prefetch, prefetch_to_write};
-pub(crate) use queue::Queue;
+pub(crate) use queue::{OpenQueue, Queue};
 pub(crate) use scope::Scope;
 pub(crate) use skiplist::SkipList;
 pub(crate) use stack::Stack;

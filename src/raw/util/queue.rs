@@ -1,11 +1,11 @@
 //! An unbounded queue of non-zero words in which no thread waits for another.
 
 #[cfg(not(rainbarrel_loom))]
-pub(crate) use shipped::Queue;
+pub(crate) use shipped::{OpenQueue, Queue};
 use std::num::NonZeroU64;
 
-impl Queue {
-    #[inline]
+impl OpenQueue<'_> {
+    #[inline(always)]
     pub(crate) fn pop(&self, unfreed: &super::Unfreed) -> Option<NonZeroU64> {
         let mut word = [NonZeroU64::MIN];
         (self.pop_into(&mut word, unfreed) == 1).then_some(word[0])
@@ -52,6 +52,7 @@ mod shipped {
         tail: Atomic<Block>,
     }
 
+    #[inline(always)]
     fn block<'p>(end: &Atomic<Block>, pin: &'p Guard) -> (Shared<'p, Block>, &'p Block) {
         let shared = end.load(SeqCst, pin);
         // SAFETY: neither end is ever null, and the pin keeps the block.
@@ -68,20 +69,47 @@ mod shipped {
         }
     }
 
-    impl Queue {
+    /// A queue in use. No block of any queue is freed meanwhile, so this is not kept for long.
+    pub(crate) struct OpenQueue<'q> {
+        queue: &'q Queue,
+        pin: Guard,
+    }
+
+    impl std::ops::Deref for OpenQueue<'_> {
+        type Target = Queue;
+
+        #[inline(always)]
+        fn deref(&self) -> &Queue {
+            self.queue
+        }
+    }
+
+    impl OpenQueue<'_> {
         /// Returns how many words are in the queue, up to and including this one.
+        #[inline(always)]
         pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
-            let pin = &pin();
+            let tail = block(&self.tail, &self.pin).1;
+            let length = self.fill(tail, tail.filled.load(Relaxed), word);
+            length.unwrap_or_else(|| self.push_slowly(word))
+        }
+
+        /// Puts `word` into this slot if it is free, and then returns the queue's length.
+        #[inline(always)]
+        fn fill(&self, tail: &Block, index: usize, word: NonZeroU64) -> Option<u64> {
+            let slot = tail.slots.get(index)?;
+            slot.compare_exchange(0, word.get(), SeqCst, SeqCst).ok()?;
+            tail.filled.store(index + 1, Relaxed);
+            Some((tail.base + index as u64 + 1).saturating_sub(self.popped(&self.pin)))
+        }
+
+        #[inline(never)]
+        fn push_slowly(&self, word: NonZeroU64) -> u64 {
+            let pin = &self.pin;
             loop {
                 let (shared, tail) = block(&self.tail, pin);
-                for index in tail.filled.load(Relaxed)..tail.slots.len() {
-                    if tail.slots[index]
-                        .compare_exchange(0, word.get(), SeqCst, SeqCst)
-                        .is_ok()
-                    {
-                        tail.filled.store(index + 1, Relaxed);
-                        return (tail.base + index as u64 + 1).saturating_sub(self.popped(pin));
-                    }
+                let mut indices = tail.filled.load(Relaxed)..tail.slots.len();
+                if let Some(length) = indices.find_map(|index| self.fill(tail, index, word)) {
+                    return length;
                 }
                 if tail.next.load(SeqCst, pin).is_null() {
                     let base = tail.base + tail.slots.len() as u64;
@@ -102,8 +130,9 @@ mod shipped {
 
         /// Moves the oldest words into `words`, which is not empty, and returns how many. It may
         /// stop early, but gives none only if the queue is empty. Blocks that it leaves count in `unfreed`.
+        #[inline(always)]
         pub(crate) fn pop_into(&self, words: &mut [NonZeroU64], unfreed: &Unfreed) -> usize {
-            let pin = &pin();
+            let pin = &self.pin;
             loop {
                 let (shared, head) = block(&self.head, pin);
                 let index = head.popped.load(SeqCst);
@@ -129,31 +158,44 @@ mod shipped {
                 if next.is_null() {
                     return 0;
                 }
-                let _ = self
-                    .tail
-                    .compare_exchange(shared, next, SeqCst, SeqCst, pin);
-                if self
-                    .head
-                    .compare_exchange(shared, next, SeqCst, SeqCst, pin)
-                    .is_ok()
-                {
-                    // SAFETY: both ends have left the block, and only one thread moves `head` off it.
-                    unsafe { pin.defer_destroy(shared) };
-                    unfreed.count_one(pin);
-                }
+                self.leave(shared, next, unfreed);
+            }
+        }
+
+        /// Moves both ends off a block whose words have all been popped.
+        #[cold]
+        fn leave(&self, block: Shared<'_, Block>, next: Shared<'_, Block>, unfreed: &Unfreed) {
+            let pin = &self.pin;
+            let _ = self.tail.compare_exchange(block, next, SeqCst, SeqCst, pin);
+            if self
+                .head
+                .compare_exchange(block, next, SeqCst, SeqCst, pin)
+                .is_ok()
+            {
+                // SAFETY: both ends have left the block, and only one thread moves `head` off it.
+                unsafe { pin.defer_destroy(block) };
+                unfreed.count_one(pin);
             }
         }
 
         /// A guess at the oldest words, or zeros, for prefetching. `Relaxed`: any value will do.
+        #[inline(always)]
         pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
-            let pin = &pin();
-            let head = block(&self.head, pin).1;
+            let head = block(&self.head, &self.pin).1;
             let first = head.popped.load(Relaxed);
             std::array::from_fn(|offset| {
                 head.slots
                     .get(first + offset)
                     .map_or(0, |slot| slot.load(Relaxed))
             })
+        }
+    }
+
+    impl Queue {
+        #[inline(always)]
+        pub(crate) fn open(&self) -> OpenQueue<'_> {
+            let (queue, pin) = (self, pin());
+            OpenQueue { queue, pin }
         }
 
         /// An estimate of its memory.
@@ -164,6 +206,7 @@ mod shipped {
             slots * 8 + (size_of::<Self>() + 2 * size_of::<Block>()) as u64
         }
 
+        #[inline(always)]
         fn popped(&self, pin: &Guard) -> u64 {
             let head = block(&self.head, pin).1;
             head.base + head.popped.load(SeqCst) as u64
@@ -190,7 +233,21 @@ mod shipped {
 pub(crate) struct Queue(loom::sync::Mutex<std::collections::VecDeque<NonZeroU64>>);
 
 #[cfg(rainbarrel_loom)]
+pub(crate) struct OpenQueue<'q>(&'q loom::sync::Mutex<std::collections::VecDeque<NonZeroU64>>);
+
+#[cfg(rainbarrel_loom)]
 impl Queue {
+    pub(crate) fn open(&self) -> OpenQueue<'_> {
+        OpenQueue(&self.0)
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        0
+    }
+}
+
+#[cfg(rainbarrel_loom)]
+impl OpenQueue<'_> {
     pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
         let mut words = self.0.lock().unwrap();
         words.push_back(word);
@@ -209,10 +266,6 @@ impl Queue {
 
     pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
         [0; N]
-    }
-
-    pub(crate) fn bytes(&self) -> u64 {
-        0
     }
 }
 

@@ -16,14 +16,14 @@ fn word(thread: usize, count: u64) -> NonZeroU64 {
 #[test]
 fn the_queue_counts_its_words_across_blocks() {
     let queue = Queue::default();
-    queue.push(word(1, 0));
-    assert_eq!(queue.upcoming(), [word(1, 0).get(), 0]);
-    queue.pop(&Unfreed::default());
+    queue.open().push(word(1, 0));
+    assert_eq!(queue.open().upcoming(), [word(1, 0).get(), 0]);
+    queue.open().pop(&Unfreed::default());
     for length in [1, 3, 700, 2] {
         for count in 0..length {
-            assert_eq!(queue.push(word(0, count)), count + 1);
+            assert_eq!(queue.open().push(word(0, count)), count + 1);
         }
-        let popped: Vec<_> = std::iter::from_fn(|| queue.pop(&Unfreed::default())).collect();
+        let popped: Vec<_> = std::iter::from_fn(|| queue.open().pop(&Unfreed::default())).collect();
         assert!(
             popped
                 .into_iter()
@@ -42,7 +42,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
             while pushed < 1_000 {
                 let burst = rng.u64(1..=longest_burst).min(1_000 - pushed);
                 for count in pushed..pushed + burst {
-                    queue.push(word(thread, count));
+                    queue.open().push(word(thread, count));
                     if rng.u8(..16) == 0 {
                         thread::yield_now();
                     }
@@ -52,7 +52,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
                 while (popped.len() as u64) < pushed.min(990) {
                     let owed = pushed.min(990) as usize - popped.len();
                     let mut words = vec![NonZeroU64::MIN; rng.usize(1..=owed.min(5))];
-                    let count = queue.pop_into(&mut words, &Unfreed::default());
+                    let count = queue.open().pop_into(&mut words, &Unfreed::default());
                     assert!(count > 0, "a word that was pushed is missing");
                     popped.extend_from_slice(&words[..count]);
                 }
@@ -65,7 +65,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
                 .collect();
             Vec::from_iter(threads.into_iter().map(|thread| thread.join().unwrap()))
         });
-        popped.push(std::iter::from_fn(|| queue.pop(&Unfreed::default())).collect());
+        popped.push(std::iter::from_fn(|| queue.open().pop(&Unfreed::default())).collect());
         for thread in 0..THREADS {
             let own = |word: &NonZeroU64| word.get() as usize % THREADS == thread;
             let in_order = |words: &Vec<_>| words.iter().copied().filter(own).is_sorted();
@@ -79,6 +79,6 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
             );
         }
         // These are left for `Drop`.
-        (0..9).for_each(|count| _ = queue.push(word(0, count)));
+        (0..9).for_each(|count| _ = queue.open().push(word(0, count)));
     });
 }

@@ -1,0 +1,240 @@
+//! Accounting for an entry that the fast path has linked, and making room for it.
+
+use super::plan::Plan;
+use crate::engine::capacity::{Delta, Filled};
+use crate::engine::context::Context;
+use crate::engine::parts::Parts;
+use crate::engine::quota::accounts::{AccountHandle, Accounts};
+use crate::engine::quota::reservation::Charged;
+use crate::engine::txn::WriteTxn;
+use crate::engine::typed::Engine;
+use crate::engine::write::commit::conclude;
+use crate::hint::cold_path;
+use crate::raw::{Entry, Unlinked};
+use crate::types::{Authority, Outcome, RemovalCause};
+
+/// What is left for a transaction to do.
+#[derive(Clone, Copy)]
+struct Unsettled {
+    delta: Delta,
+    /// The policy has yet to take the entry in.
+    joins_policy: bool,
+    /// Its authority has evicted entries of its own for it.
+    at_ceiling: bool,
+}
+
+/// For an entry of weight 1 that has taken no other's place. In a full cache it takes that of such
+/// a victim, which changes no count.
+#[inline(always)]
+pub(crate) fn settle_uniform<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    new: Entry<'_>,
+    plan: Plan,
+) -> Outcome {
+    engine.parts.expiry.on_link(cx, new, None);
+    // The count is read after the link, as in every insert.
+    if cx.capacity().is_exactly_full() {
+        let is_like_new = |victim: Entry<'_>| victim.has_only_deadline() && victim != new;
+        if engine.parts.policy.trade(cx, new, is_like_new) {
+            return Outcome::Stored;
+        }
+    }
+    cold_path();
+    settle_new(engine, cx, new, plan)
+}
+
+/// For an entry that has taken no other's place, in a cache without authorities.
+#[inline(always)]
+pub(crate) fn settle_new<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    new: Entry<'_>,
+    plan: Plan,
+) -> Outcome {
+    #[inline(never)]
+    fn try_settle(parts: &Parts, cx: Context<'_>, new: Entry<'_>) -> Result<(), Unsettled> {
+        let cx = parts.rebind(cx);
+        parts.expiry.on_link(cx, new, None);
+        make_room(parts, cx, new, None, Unsettled::new(new))
+    }
+    match try_settle(&engine.parts, cx, new) {
+        Ok(()) => Outcome::Stored,
+        Err(rest) => finish(engine, cx, None, new, plan.time(), (rest, Outcome::Stored)),
+    }
+}
+
+/// For an entry that weighs `growth` more than the fresh one that it has replaced.
+#[inline(always)]
+pub(super) fn settle_replacement<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    new: Entry<'_>,
+    plan: Plan,
+    growth: i64,
+) {
+    #[inline(never)]
+    fn try_settle(
+        parts: &Parts,
+        cx: Context<'_>,
+        new: Entry<'_>,
+        weight: i64,
+    ) -> Result<(), Unsettled> {
+        let rest = Unsettled {
+            delta: Delta { entries: 0, weight },
+            joins_policy: false,
+            at_ceiling: false,
+        };
+        make_room(parts, parts.rebind(cx), new, None, rest)
+    }
+    if let Err(rest) = try_settle(&engine.parts, cx, new, growth) {
+        finish(
+            engine,
+            cx,
+            None,
+            new,
+            plan.time(),
+            (rest, Outcome::Replaced),
+        );
+    }
+}
+
+/// For an entry that has taken no other's place, and has been charged to `account`.
+#[inline(always)]
+pub(crate) fn settle_charged<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    account: &AccountHandle<'_>,
+    new: Entry<'_>,
+    plan: Plan,
+) -> Outcome {
+    #[inline(never)]
+    fn try_settle(
+        parts: &Parts,
+        account: &AccountHandle<'_>,
+        new: Entry<'_>,
+    ) -> Result<(), Unsettled> {
+        let (accounts, mut rest) = (account.accounts(), Unsettled::new(new));
+        let cx = parts.rebind(accounts.context());
+        parts.expiry.on_link(cx, new, None);
+        let is_settled = account.enqueue_and_trim(new, |victim| {
+            // An authority that recycles its own entries must not push others through probation.
+            (rest.joins_policy, rest.at_ceiling) = (false, true);
+            discard(cx, victim, RemovalCause::Quota, &mut rest.delta);
+        });
+        match is_settled {
+            true => make_room(parts, cx, new, Some(accounts), rest),
+            false => Err(rest),
+        }
+    }
+    match try_settle(&engine.parts, account, new) {
+        Ok(()) => Outcome::Stored,
+        Err(rest) => finish(
+            engine,
+            cx,
+            Some(account),
+            new,
+            plan.time(),
+            (rest, Outcome::Stored),
+        ),
+    }
+}
+
+impl Unsettled {
+    #[inline(always)]
+    fn new(entry: Entry<'_>) -> Self {
+        Self {
+            delta: Delta {
+                entries: 1,
+                weight: entry.weight().into(),
+            },
+            joins_policy: true,
+            at_ceiling: false,
+        }
+    }
+}
+
+#[inline(always)]
+fn discard(cx: Context<'_>, victim: Unlinked<'_>, cause: RemovalCause, delta: &mut Delta) {
+    delta.entries -= 1;
+    delta.weight -= i64::from(victim.entry().weight());
+    cx.retire(victim, cause);
+}
+
+/// Evicts until `new` fits, counts it, and gives it to the policy.
+#[inline(always)]
+fn make_room(
+    parts: &Parts,
+    cx: Context<'_>,
+    new: Entry<'_>,
+    accounts: Option<&Accounts<'_>>,
+    mut rest: Unsettled,
+) -> Result<(), Unsettled> {
+    let (capacity, policy) = (cx.capacity(), &parts.policy);
+    let vacancy = capacity.vacancy(cx.guard.thread_number()).ok_or(rest)?;
+    while rest.delta.weight > vacancy.weight() {
+        let victim = match policy.unlink_victim_at_hand(cx, |victim| is_suitable(victim, new)) {
+            Some(victim) => victim,
+            None => unlink_next_victim(parts, cx, new).ok_or(rest)?,
+        };
+        if let Some(accounts) = accounts {
+            accounts.on_removal_inline(victim.entry());
+        }
+        discard(cx, victim, RemovalCause::Size, &mut rest.delta);
+    }
+    let filled = capacity.fill(vacancy, &mut rest.delta);
+    if filled == Filled::Partly || (filled == Filled::Shared && parts.alarms.would_change(cx)) {
+        return Err(rest);
+    }
+    if rest.joins_policy {
+        policy.on_insert(cx, new);
+    }
+    if filled == Filled::Shared {
+        parts.resize(cx, 1);
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn is_suitable(victim: Entry<'_>, new: Entry<'_>) -> bool {
+    victim.is_unpinned_value() && victim.weight() != 0 && victim != new
+}
+
+/// `None` if there is no victim, another thread has taken it, or it needs a transaction.
+#[inline(never)]
+fn unlink_next_victim<'g>(parts: &Parts, cx: Context<'g>, new: Entry<'_>) -> Option<Unlinked<'g>> {
+    let is_eligible = |entry: Entry<'_>| entry.is_evictable() && entry != new;
+    let position = parts.policy.next_victim(cx, &is_eligible)?;
+    (position.entry()).filter(|victim| !victim.has_attachment() && !victim.is_pinned())?;
+    position.remove()
+}
+
+/// Does the `rest` in a transaction.
+#[inline(never)]
+fn finish<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    account: Option<&AccountHandle<'_>>,
+    new: Entry<'_>,
+    now: Option<i64>,
+    (rest, outcome): (Unsettled, Outcome),
+) -> Outcome {
+    engine.transact(cx.guard, |txn| {
+        txn.assume_time(now);
+        finish_in(&engine.parts, txn, account, new, rest, outcome)
+    })
+}
+
+fn finish_in(
+    parts: &Parts,
+    txn: &WriteTxn<'_>,
+    account: Option<&AccountHandle<'_>>,
+    new: Entry<'_>,
+    rest: Unsettled,
+    outcome: Outcome,
+) -> Outcome {
+    txn.add_delta(rest.delta.entries, rest.delta.weight);
+    let charged =
+        account.map(|account| Charged::resume(txn, &parts.expiry, account, new, rest.at_ceiling));
+    conclude(parts, txn, new, charged, rest.joins_policy, outcome)
+}
