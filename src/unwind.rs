@@ -2,21 +2,29 @@
 
 #![forbid(unsafe_code)]
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 /// Runs `user_code`. If it panics, calls `log` and returns `None`. It never panics itself.
 ///
 /// `log` is a closure because a `tracing` event's target is fixed where the event is written.
 #[allow(dead_code, reason = "some sets of features have no caller")]
-pub(crate) fn catch_and_log<R>(user_code: impl FnOnce() -> R, log: impl FnOnce()) -> Option<R> {
-    let payload = match catch_unwind(AssertUnwindSafe(user_code)) {
-        Ok(result) => return Some(result),
-        Err(payload) => payload,
-    };
+pub(crate) fn catch_and_log<R>(user_code: impl FnOnce() -> R, mut log: impl FnMut()) -> Option<R> {
+    match catch_unwind(AssertUnwindSafe(user_code)) {
+        Ok(result) => Some(result),
+        Err(payload) => {
+            log_and_drop(&mut log, payload);
+            None
+        }
+    }
+}
+
+/// Not generic, since every key and value type has several callers.
+#[cold]
+fn log_and_drop(log: &mut dyn FnMut(), payload: Box<dyn Any + Send>) {
     // The subscriber and the payload's `Drop` are the user's code too.
     leak_panic(log);
     leak_panic(move || drop(payload));
-    None
 }
 
 /// The payload is leaked, since dropping it could panic in turn.

@@ -187,26 +187,35 @@ impl BaseConfig {
 
 impl<K, V, A: Authority> Config<K, V, A> {
     pub(super) fn check(&self) -> Result<(), ConfigError> {
-        self.base.check()?;
-        let capacity = self.base.capacity();
-        if let Some(quota) = self.base.default_quota {
-            ConfigError::when(
-                self.authority.is_none(),
-                format_args!("default_quota needs authority"),
-            )?;
-            quota.check("default_quota", capacity)?;
-        }
-        let mut floors = std::collections::HashMap::new();
-        for (authority, quota) in &self.overrides {
-            quota.check(&format!("quota for {authority:?}"), capacity)?;
-            floors.insert(authority, u128::from(quota.floor));
-        }
-        let floors: u128 = floors.values().sum();
-        ConfigError::when(
-            floors > u128::from(capacity),
-            format_args!(
-                "the floors given to quota add up to {floors}, above max_capacity ({capacity})"
-            ),
-        )
+        check(&self.base, self.authority.is_some(), &self.overrides)
     }
+}
+
+/// Apart from `Config`, so that it is not compiled again for each type of key and value.
+fn check<A: Authority>(
+    base: &BaseConfig,
+    has_authority: bool,
+    overrides: &[(A, Quota)],
+) -> Result<(), ConfigError> {
+    base.check()?;
+    let capacity = base.capacity();
+    if let Some(quota) = base.default_quota {
+        ConfigError::when(
+            !has_authority,
+            format_args!("default_quota needs authority"),
+        )?;
+        quota.check("default_quota", capacity)?;
+    }
+    let mut floors = std::collections::HashMap::new();
+    for (authority, quota) in overrides {
+        quota.check(&format!("quota for {authority:?}"), capacity)?;
+        floors.insert(authority, u128::from(quota.floor));
+    }
+    let floors: u128 = floors.values().sum();
+    ConfigError::when(
+        floors > u128::from(capacity),
+        format_args!(
+            "the floors given to quota add up to {floors}, above max_capacity ({capacity})"
+        ),
+    )
 }

@@ -22,6 +22,8 @@ impl<V> MapTypes for Flights<V> {
     type ThreadState = ();
 }
 
+type Change<'c, V> = dyn for<'g> FnMut(&'g Guard<'g>, Position<'g>, Weak<Flight<V>>) -> bool + 'c;
+
 struct Table<V> {
     map: Map<Flights<V>>,
     /// `Relaxed`: it only sizes the table.
@@ -48,8 +50,18 @@ impl<V> Table<V> {
         address: usize,
         change: impl for<'g> Fn(&'g Guard<'g>, Position<'g>, Weak<Flight<V>>) -> Option<R>,
     ) -> R {
+        let mut result = None;
+        self.update_until(address, &mut |guard, position, flight| {
+            result = change(guard, position, flight);
+            result.is_some()
+        });
+        result.expect("the last run gave one")
+    }
+
+    /// Takes a `dyn`, so that the search is compiled once for all callers.
+    fn update_until(&self, address: usize, is_done: &mut Change<'_, V>) {
         let mut guard = self.map.enter();
-        let result = loop {
+        loop {
             let position = self
                 .map
                 .locate(&guard, hash_address(address), |&other| other == address);
@@ -57,16 +69,15 @@ impl<V> Table<V> {
                 .map
                 .item(&position)
                 .and_then(|item| item.value().cloned());
-            if let Some(result) = change(&guard, position, flight.unwrap_or_default()) {
-                break result;
+            if is_done(&guard, position, flight.unwrap_or_default()) {
+                break;
             }
-        };
+        }
         let len = (self.len.load(Relaxed) as i64).max(0) as u64;
         if Resized::is_wanted(&guard, len) {
             Resized::step(&guard, len);
         }
         guard.collect();
-        result
     }
 
     /// `None` if another thread has changed the position.
