@@ -93,5 +93,6 @@ mod entries {}
 #[doc = include_str!("../docs/snapshots.md")]
 mod snapshots {}
 
+#[cfg(feature = "compat")]
 #[doc = include_str!("../docs/migrating.md")]
 mod migrating {}

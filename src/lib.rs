@@ -33,6 +33,7 @@
 //! |---|---|
 //! | `metrics`, `metrics-024` | Statistics through version 0.25 or 0.24 of the `metrics` facade. Match your exporter's. |
 //! | `tokio` | [`Upkeep`] as a tokio task |
+//! | `compat` | moka's interface, so that a program can switch by changing an import |
 //! | `public-suffix` | The registrable domain of a name, as an [`authority`] |
 //! | `serde` | Snapshots of a cache, for a warm restart |
 //! | `tls-no-provider` | A pool of TLS connections, and rustls session stores |
@@ -47,6 +48,8 @@
 
 pub mod authority;
 mod cache;
+#[cfg(feature = "compat")]
+pub mod compat;
 #[cfg(doctest)]
 mod doctests;
 mod engine;
