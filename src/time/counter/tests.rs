@@ -96,8 +96,8 @@ fn time_goes_on_after_the_counter_jumps() {
 fn an_hour_under_load_adds_up_no_error() {
     let (machine, mut random) = (Machine::new(), fastrand::Rng::with_seed(1));
     let mut delay = || match random.u8(..4) {
-        0 => random.i64(..20 * MILLISECOND),
-        1 => random.i64(..5 * MICROSECOND),
+        0 => random.i64(0..20 * MILLISECOND),
+        1 => random.i64(0..5 * MICROSECOND),
         _ => 10,
     };
     while machine.nanos.get() < 3_600 * SECOND {
