@@ -10,7 +10,7 @@ pub(super) struct Holder<K, V, S, A: Authority> {
     cache: Cache<K, V, S, A>,
     claimed: ClaimedLoad<K, V>,
     /// For what a stored value's own options leave unset.
-    pub(super) options: EntryOptions,
+    options: EntryOptions,
     pub(super) authority: Option<A>,
 }
 
@@ -21,12 +21,17 @@ impl<K, V, S, A: Authority> Drop for Holder<K, V, S, A> {
 }
 
 impl<K, V, S, A: Authority> Holder<K, V, S, A> {
-    pub(super) fn new(cache: &Cache<K, V, S, A>, claimed: ClaimedLoad<K, V>) -> Self {
+    pub(super) fn new(
+        cache: &Cache<K, V, S, A>,
+        claimed: ClaimedLoad<K, V>,
+        options: EntryOptions,
+        authority: Option<A>,
+    ) -> Self {
         Self {
             cache: cache.clone(),
             claimed,
-            options: EntryOptions::new(),
-            authority: None,
+            options,
+            authority,
         }
     }
 

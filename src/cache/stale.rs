@@ -75,8 +75,8 @@ where
             self.inner.hash(key),
             |other| other.borrow() == key,
             |value, is_stale, claimed| {
-                let refresh = claimed.map(|claimed| Refresh {
-                    holder: Holder::new(self, claimed),
+                let refresh = claimed.map(|(claimed, named)| Refresh {
+                    holder: Holder::new(self, claimed, EntryOptions::new(), named),
                 });
                 Served {
                     value,
@@ -97,12 +97,6 @@ where
     /// The key to fetch.
     pub fn key(&self) -> &K {
         self.holder.key()
-    }
-
-    /// Names the new value's authority, like [`EntrySelector::authority`](crate::EntrySelector::authority).
-    pub fn authority(mut self, authority: A) -> Self {
-        self.holder.authority = Some(authority);
-        self
     }
 
     /// Stores the new value, as `insert` would. It gives [`Outcome::Unchanged`] if the entry has

@@ -121,15 +121,11 @@ pub(crate) fn save<K, V, A: Authority>(
     let weighed = (engine.weigher.as_ref()).map_or(1, |weigher| weigher(key, value));
     let weight = Some(entry.weight().saturating_sub(engine.entry_overhead));
     let saved = Saved::new(entry, origin, weight.filter(|&weight| weight != weighed));
-    let named = (engine.authority_of.as_ref()).and_then(|authority_of| {
-        let authority = (parts.quotas.as_ref()?).authority::<A>(entry.owner()?.account)?;
-        (authority != authority_of(key, value)).then_some(authority)
-    });
     let rank = match entry.is_pinned() {
         true => PINNED,
         false => parts.policy.heat(entry),
     };
-    Some((rank, saved, named))
+    Some((rank, saved, engine.named_authority(item)))
 }
 
 pub(crate) enum Restored {

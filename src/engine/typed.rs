@@ -2,7 +2,7 @@
 
 use super::alarms::queue::with_type;
 use super::context::Context;
-use super::load::claim::Entries;
+use super::load::claim::{Entries, Item};
 use super::load::key_locks::KeyLocks;
 use super::load::waiters::Waiters;
 use super::parts::{Parts, Writable};
@@ -57,6 +57,13 @@ impl<K, V, A> Engine<K, V, A> {
 }
 
 impl<K, V, A: Authority> Engine<K, V, A> {
+    /// The authority that `item` is charged to, unless it is the one that the cache's function gives.
+    pub(crate) fn named_authority(&self, item: Item<'_, K, V>) -> Option<A> {
+        let (table, authority_of) = (self.parts.quotas.as_ref()?, self.authority_of.as_ref()?);
+        let authority = table.authority::<A>(item.entry().owner()?.account)?;
+        (authority != authority_of(item.key(), item.value()?)).then_some(authority)
+    }
+
     /// The hash of the authority that is `named`, or else of the one that the cache's function gives.
     #[cold]
     pub(crate) fn authority_hash(&self, key: &K, value: &V, named: Option<&A>) -> Option<u32> {

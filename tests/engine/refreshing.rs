@@ -215,7 +215,7 @@ fn one_call_loads_serves_stale_and_backs_off() {
 }
 
 #[tokio::test]
-async fn an_async_refresh_is_spawned_and_charged_to_its_caller() {
+async fn an_async_refresh_is_spawned_and_leaves_the_entry_with_its_authority() {
     let clock = ManualClock::new();
     let builder = Cache::builder()
         .time_to_live(secs(10))
@@ -239,5 +239,8 @@ async fn an_async_refresh_is_spawned_and_charged_to_its_caller() {
     clock.advance(secs(8));
     assert_eq!(ask('b', 2).await.unwrap(), 1);
     spawned.take().pop().unwrap().await.unwrap();
-    assert_eq!((cache.get(&0), cache.usage(&'b').entries), (Some(2), 1));
+    assert_eq!((cache.get(&0), cache.usage(&'a').entries), (Some(2), 1));
+    clock.advance(secs(8));
+    cache.get_or_stale(&0).unwrap().refresh.unwrap().complete(3);
+    assert_eq!((cache.get(&0), cache.usage(&'a').entries), (Some(3), 1));
 }

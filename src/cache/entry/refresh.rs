@@ -105,7 +105,8 @@ where
             } else {
                 Source::Found
             };
-            (value, source, claimed.map(|claimed| self.hold(claimed)))
+            let hold = |(claimed, named)| Holder::new(self.cache, claimed, self.options, named);
+            (value, source, claimed.map(hold))
         })
     }
 }

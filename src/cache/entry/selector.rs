@@ -30,7 +30,7 @@ pub struct EntrySelector<'c, R, K, V, S = DefaultHashBuilder, A = NoAuthority> {
     pub(super) hash: u32,
     is_key: fn(&R, &K) -> bool,
     to_key: fn(&R) -> K,
-    options: EntryOptions,
+    pub(super) options: EntryOptions,
     authority: Option<A>,
 }
 
@@ -108,7 +108,8 @@ impl<R, K: Eq, V, S, A: Authority> EntrySelector<'_, R, K, V, S, A> {
     }
 
     /// Charges a value that this call stores to `authority`, in place of what the
-    /// [builder's function](crate::CacheBuilder::authority) says. An entry that is found keeps its own.
+    /// [builder's function](crate::CacheBuilder::authority) says. An entry that is found keeps its own,
+    /// also through a refresh.
     ///
     /// ```
     /// use rainbarrel::Cache;
@@ -176,8 +177,8 @@ impl<R, K: Eq, V, S, A: Authority> EntrySelector<'_, R, K, V, S, A> {
     }
 
     pub(super) fn hold(&self, claimed: ClaimedLoad<K, V>) -> Holder<K, V, S, A> {
-        let mut holder = Holder::new(self.cache, claimed);
-        holder.options = self.options;
+        // Cloned once the holder exists, so that a panic in `Clone` ends the claim.
+        let mut holder = Holder::new(self.cache, claimed, self.options, None);
         holder.authority.clone_from(&self.authority);
         holder
     }

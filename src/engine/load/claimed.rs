@@ -61,23 +61,6 @@ impl<K, V> ClaimedLoad<K, V> {
         }
     }
 
-    /// Claims the entry at `position`, which has a value. Others may wait for it if `is_shared`.
-    pub(super) fn begin<A>(
-        engine: &Engine<K, V, A>,
-        txn: &WriteTxn<'_>,
-        position: &mut Position<'_>,
-        is_shared: bool,
-    ) -> Result<Self, NotClaimed>
-    where
-        K: Clone,
-    {
-        let purpose = match is_shared {
-            true => Purpose::Load,
-            false => Purpose::Refresh,
-        };
-        Self::on_value(engine, txn, position, purpose)
-    }
-
     /// Claims the entry at `position`, whose value is still served.
     pub(super) fn on_value<A>(
         engine: &Engine<K, V, A>,

@@ -1,7 +1,7 @@
 //! What a caller does after a miss: wait for another's load, or take hold of the key for its own.
 
 use super::claim::Item;
-use super::claimed::{ClaimedLoad, NotClaimed};
+use super::claimed::{ClaimedLoad, NotClaimed, Purpose};
 use super::flight::Waiter;
 use super::pending::PendingLoad;
 use super::running::{Hold, Load};
@@ -148,7 +148,7 @@ fn claim_stale<'e, K: Clone, V, A: Authority>(
     position: &mut Position<'_>,
     scope: &Scope,
 ) -> Result<Load<'e, K, V, A>, NotClaimed> {
-    let claimed = ClaimedLoad::begin(engine, txn, position, true)?;
+    let claimed = ClaimedLoad::on_value(engine, txn, position, Purpose::Load)?;
     scope.set(claimed.id());
     Ok(Load::new(engine, Hold::Claim(Box::new(claimed))))
 }

@@ -120,7 +120,6 @@ impl QuotaTable {
     }
 
     /// The authority of the account with this `id`, while that is open.
-    #[cfg(feature = "serde")]
     pub(crate) fn authority<A: Authority>(&self, id: u64) -> Option<A> {
         let mut reader = Reader::new(&self.map);
         let found = reader.find((id >> 32) as u32, |item| id_of(item) == id);
