@@ -60,6 +60,7 @@ impl<'b, A: Authority> Run<'b, A> {
             own_limits: Default::default(),
             entries: BTreeMap::new(),
             claims: BTreeMap::new(),
+            purged: Vec::new(),
         };
         let (clock, heard) = (ManualClock::new(), Arc::<Mutex<Vec<_>>>::default());
         let in_listener = Arc::clone(&heard);

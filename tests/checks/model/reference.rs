@@ -81,6 +81,8 @@ pub(super) struct Reference {
     pub(super) entries: BTreeMap<u32, Entry>,
     /// The keys that a load or refresh holds, with the id of the value that it will bring.
     pub(super) claims: BTreeMap<u32, u64>,
+    /// The authority of each purge so far.
+    pub(super) purged: Vec<u8>,
 }
 
 impl Reference {

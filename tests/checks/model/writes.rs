@@ -197,7 +197,10 @@ impl<A: Authority> Run<'_, A> {
             doomed.retain(|_, entry| entry.authority == number);
             let fresh = doomed.keys().filter_map(|&key| self.reference.fresh(key));
             match A::numbered(number) {
-                Some(authority) => assert_eq!(self.cache.purge(&authority), fresh.count() as u64),
+                Some(authority) => {
+                    assert_eq!(self.cache.purge(&authority), fresh.count() as u64);
+                    self.reference.purged.push(number);
+                }
                 None => self.cache.retain(|_, value| value.authority != number),
             }
         }
@@ -210,7 +213,7 @@ impl<A: Authority> Run<'_, A> {
     fn while_loading(&mut self, key: u32) -> (Value, EntryOptions, Entry) {
         self.follow_the_rest(Pressure::None);
         self.last_id += 1;
-        let claim = self.last_id;
+        let (claim, purges) = (self.last_id, self.reference.purged.len());
         self.reference.claims.insert(key, claim);
         self.loading.push(key);
         for _ in 0..self.choices.below(4) {
@@ -226,6 +229,9 @@ impl<A: Authority> Run<'_, A> {
             .filter(|held| **held == claim)
         {
             *held = new.id;
+            if self.reference.purged[purges..].contains(&new.authority) {
+                self.reference.claims.remove(&key);
+            }
         }
         (value, options, new)
     }
