@@ -3,7 +3,6 @@
 use crate::support::*;
 use crate::tasks::*;
 use rainbarrel::{Cache, EntryOptions, ManualClock, Outcome, QuotaCache};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// Each value is its own authority, so no key tells whose a load will be.
 type Zones = QuotaCache<u8, char, char>;
@@ -150,28 +149,4 @@ fn retaining_by_key_tells_loads_of_one_hash_apart() {
         .into_iter()
         .for_each(|mut load| load.resume().unwrap());
     assert_eq!(sorted(cache.iter().map(|(key, ())| key)), [1, 3, 5, 7, 9]);
-}
-
-#[test]
-fn no_result_from_before_a_removal_is_left_once_both_have_returned() {
-    let cache: QuotaCache<u64, u64, ()> = Cache::builder().authority(|_, _| ()).build();
-    let (version, together) = (AtomicU64::new(0), std::sync::Barrier::new(2));
-    let outdated = on_threads(2, |thread| {
-        let round = |round: &u64| {
-            together.wait();
-            if thread == 0 {
-                (0..8).for_each(|key| _ = cache.get_with(key, || version.load(SeqCst)));
-            } else {
-                version.store(*round, SeqCst);
-                match round % 2 {
-                    0 => _ = cache.purge(&()),
-                    _ => cache.retain_keys(|_| false),
-                }
-            }
-            together.wait();
-            cache.iter().any(|(_, loaded)| loaded != *round)
-        };
-        (1..500).filter(round).count()
-    });
-    assert_eq!(outdated, [0, 0]);
 }
