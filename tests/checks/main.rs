@@ -5,7 +5,6 @@
 mod linearizability;
 mod model;
 mod sequences;
-mod soak;
 mod stress;
 mod support;
 mod threads;

@@ -295,3 +295,28 @@ fn past_the_bound_on_loads_a_caller_loads_alone_and_stores_nothing() {
     assert_eq!(cache.stats().loads_in_flight, 0);
     assert_eq!((cache.get_with(2, || 'c'), cache.get(&2)), ('c', Some('c')));
 }
+
+/// The steps are atomic accesses, which only a checking build can count.
+#[cfg(rainbarrel_check)]
+#[test]
+fn threads_that_read_once_and_end_cost_inserts_nothing() {
+    thread_local!(static STEPS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
+    const THREADS: u64 = 2_000;
+    let cache = Cache::new(100_000);
+    let steps_of_overwrites = || {
+        (0..100).for_each(|number| _ = cache.insert(0, number));
+        rainbarrel::steps::before_each(Some(|_| STEPS.set(STEPS.get() + 1)));
+        (0..10_000).for_each(|number| _ = cache.insert(0, number));
+        rainbarrel::steps::before_each(None);
+        STEPS.take()
+    };
+    let before = steps_of_overwrites();
+    let all_have_read = std::sync::Barrier::new(THREADS as usize);
+    on_threads(THREADS, |_| {
+        cache.get(&0);
+        all_have_read.wait();
+    });
+    cache.run_pending_tasks();
+    let after = steps_of_overwrites();
+    assert!(after < 2 * before, "{after} steps, and {before} before");
+}

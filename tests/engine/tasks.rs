@@ -60,3 +60,21 @@ pub(crate) async fn later<T>(value: T) -> T {
     .await;
     value
 }
+
+#[test]
+fn a_loads_future_holds_its_loader_once_and_loads_can_nest() {
+    async fn large() -> u64 {
+        let buffer = [1u8; 16 << 10];
+        std::future::ready(()).await;
+        std::hint::black_box(&buffer)[0].into()
+    }
+    let cache = Cache::<u64, u64>::new(10);
+    let inner = cache.get_with_async(1, large());
+    assert!(size_of_val(&inner) <= size_of_val(&large()) + 512);
+    let inner_size = size_of_val(&inner);
+    let outer = cache.get_with_async(2, inner);
+    assert!(size_of_val(&outer) <= inner_size + 512);
+    let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    let loaded = std::pin::pin!(outer).poll(context);
+    assert_eq!(loaded, std::task::Poll::Ready(1));
+}

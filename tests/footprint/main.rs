@@ -10,5 +10,6 @@ mod fork;
 mod limit;
 #[allow(unsafe_code)]
 mod meter;
+mod soak;
 #[cfg(target_os = "linux")]
 mod threads;

@@ -66,6 +66,12 @@ calls! {
     EVICT_ABOVE_FLOOR: filled(self_evicting(1), [0, 1, 2, 3, 100, 200, 300, 400], LONG),
         |cache| _ = cache.insert(500, LONG);
     CLOSE_ACCOUNT: filled(self_evicting(0), [1], LONG), |cache| _ = cache.remove(1);
+    TRADE_OWN: filled(self_evicting(0), (0..4).chain(6..8), FOREVER), |cache| _ = cache.insert(5, FOREVER);
+    SHRINK_TABLE: {
+        let cache = filled(Subject::plain(64), 0..24, LONG);
+        (2..24).for_each(|key| _ = cache.remove(key));
+        cache
+    }, Subject::run_pending_tasks;
     LOAD: half_full(), |cache| _ = cache.load(5, LONG);
     FREE: filled(half_full(), 0..3, LONG), Subject::run_pending_tasks;
 }
@@ -78,6 +84,7 @@ pub(crate) const WORKLOADS: [Workload; 2] = [("rewriting", rewrite), ("churning"
 fn write_and_read(cache: &Subject, key: u32, seconds: u64) -> usize {
     let number = cache.insert(key, seconds);
     assert_eq!(cache.get(key), Some(number), "key {key} was not stored");
+    cache.assert_that_memory_follows_the_limit();
     number
 }
 

@@ -213,6 +213,14 @@ impl Subject {
         with_cache!(self, cache => cache.view().iter().count() as u64)
     }
 
+    /// The stopped call may be using two values.
+    pub(crate) fn assert_that_memory_follows_the_limit(&self) {
+        let fates = self.fates.lock().unwrap();
+        let is_waiting = |fate: &&Fate| fate.departures > 0 && fate.copies > 0;
+        let waiting = fates.iter().filter(is_waiting).count() as u64;
+        assert!(waiting <= self.capacity / 4 + 2, "{waiting} values wait");
+    }
+
     pub(crate) fn assert_that_freeing_goes_on(&self) {
         let number = self.insert(0, 1);
         self.remove(0);
