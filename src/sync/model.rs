@@ -12,6 +12,7 @@ const MAX_BRANCHES: usize = 60_000;
 
 std::thread_local! {
     static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(true) };
+    static WRITES_FREE: Cell<bool> = const { Cell::new(false) };
     static IS_FORBIDDEN: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -40,6 +41,18 @@ pub fn check(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
 /// Starts a thread of a model. Join it before the model's own handle to the cache is dropped.
 pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
     Builder::new().stack_size(STACK_WORDS).spawn(work).unwrap()
+}
+
+/// Runs `models` with writes that free what they have retired, as they do outside a model. That
+/// multiplies the schedules, so other models free only on request.
+pub fn with_freeing(models: impl FnOnce()) {
+    WRITES_FREE.set(true);
+    models();
+    WRITES_FREE.set(false);
+}
+
+pub(crate) fn writes_free() -> bool {
+    WRITES_FREE.get()
 }
 
 /// Runs `models` as on a system that has no barrier across threads.

@@ -32,7 +32,10 @@ fn the_counts_are_exact_and_the_cache_is_nearly_full() {
     churn(&cache, 8);
     let weights: Vec<u64> = cache.iter().map(|(_, weight)| weight.into()).collect();
     let (entries, weight) = (weights.len() as u64, weights.iter().sum::<u64>());
-    assert_eq!((cache.entry_count(), cache.weighted_size()), (entries, weight));
+    assert_eq!(
+        (cache.entry_count(), cache.weighted_size()),
+        (entries, weight)
+    );
     assert!((LIMIT - LIMIT / 100..=LIMIT).contains(&weight), "{weight}");
 }
 

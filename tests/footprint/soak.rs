@@ -55,7 +55,10 @@ fn churn(cache: &Churned, rng: &mut Rng) {
 #[ignore = "takes ten minutes"]
 fn live_values_and_the_heap_keep_to_their_bounds() {
     let seconds = std::env::var("RAINBARREL_SOAK_SECONDS").map_or(600, |s| s.parse().unwrap());
-    let (meter, end) = (Meter::take_turn(), Instant::now() + Duration::from_secs(seconds));
+    let (meter, end) = (
+        Meter::take_turn(),
+        Instant::now() + Duration::from_secs(seconds),
+    );
     let heap = meter.peak(|| {
         let cache: Churned = Cache::builder()
             .max_capacity(CAPACITY)

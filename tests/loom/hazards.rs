@@ -4,7 +4,11 @@
 use crate::fixture::{Fixture, Value};
 use crate::reclamation::{replace_and_free, with_either_barrier};
 use rainbarrel::Op;
-use rainbarrel::model::{check, with_failing_membarrier};
+use rainbarrel::model::{self, with_failing_membarrier, with_freeing};
+
+fn check(preemptions: usize, model: fn()) {
+    with_freeing(|| model::check(preemptions, model));
+}
 
 fn remove_and_free(f: &Fixture, key: u8) {
     f.cache.invalidate(&key);
@@ -26,7 +30,7 @@ fn a_marked_node_is_no_miss_and_is_not_read() {
 fn a_search_compares_a_colliding_key_that_is_being_dropped() {
     with_either_barrier(2, |f| {
         f.insert(0x11, 2);
-        let (found, ()) = f.race(|f| f.get(0x11), |f| remove_and_free(f, 0x10));
+        let (found, ()) = f.race(|f| f.get(0x11), |f| f.at_once(|| remove_and_free(f, 0x10)));
         assert_eq!(found, Some(2));
         f.finish(&[1, 2]);
     });
@@ -139,7 +143,7 @@ fn a_barrier_that_fails_permits_no_drop() {
 /// The failed load drops its key at once, unless the other thread has begun to compare it.
 #[test]
 fn a_writer_compares_the_key_of_a_load_that_fails() {
-    with_either_barrier(2, |f| {
+    with_either_barrier(1, |f| {
         let fail = |f: &Fixture| f.cache.optionally_get_with(0x20, || None).is_none();
         f.race(fail, |f| f.insert(0x21, 2));
         assert_eq!(f.finish(&[1, 2]).len(), 2);

@@ -2,7 +2,7 @@
 //! end, whether or not the two overlap in that run.
 
 use crate::fixture::{Fixture, Value};
-use rainbarrel::model::{check, without_membarrier};
+use rainbarrel::model::{check, with_freeing, without_membarrier};
 
 pub(crate) fn with_either_barrier(preemptions: usize, model: fn(Fixture)) {
     let run = move || {
@@ -10,8 +10,10 @@ pub(crate) fn with_either_barrier(preemptions: usize, model: fn(Fixture)) {
         f.insert(0x10, 1);
         model(f);
     };
-    check(preemptions, run);
-    without_membarrier(|| check(preemptions, run));
+    with_freeing(|| {
+        check(preemptions, run);
+        without_membarrier(|| check(preemptions, run));
+    });
 }
 
 fn read(f: &Fixture) -> u32 {

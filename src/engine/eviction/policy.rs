@@ -66,9 +66,7 @@ impl Policy {
             if self.step == 0 {
                 return false;
             }
-            entry
-                .freq()
-                .store((freq + self.step).min(self.top), Relaxed);
+            entry.freq().store(freq + self.step, Relaxed);
         }
         true
     }

@@ -79,6 +79,10 @@ pub(crate) unsafe fn collect(call: Call<'_>) -> bool {
     let Writer {
         limbo, schedule, ..
     } = call.writer;
+    #[cfg(rainbarrel_loom)]
+    if !crate::sync::model::writes_free() {
+        return false;
+    }
     if schedule.is_freeing.replace(true) {
         return false;
     }

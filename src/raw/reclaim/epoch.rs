@@ -108,6 +108,29 @@ impl LocalEpoch {
     }
 }
 
+/// A `Relaxed` load and a comparison, which the compiler would not make one instruction.
+#[inline(always)]
+fn holds(word: &AtomicU64, value: u64) -> bool {
+    #[cfg(all(
+        target_arch = "x86_64",
+        not(any(miri, rainbarrel_loom, rainbarrel_check, rainbarrel_trace))
+    ))]
+    {
+        // SAFETY: this only reads the word, which is aligned, and so is an atomic load.
+        unsafe {
+            std::arch::asm!(
+                "cmp [{word}], {value}", "jne {differs}",
+                word = in(reg) word, value = in(reg) value,
+                differs = label { crate::hint::cold_path(); return false },
+                options(nostack),
+            );
+        }
+        return true;
+    }
+    #[allow(unreachable_code, reason = "it is for the other builds")]
+    (word.load(Relaxed) == value)
+}
+
 pub(crate) struct Epoch {
     /// `SeqCst` like the links, so a thread that reads a batch's epoch sees its nodes unlinked.
     current: CachePadded<AtomicU64>,
@@ -128,7 +151,7 @@ impl Epoch {
         // The compiler fence pairs with the barrier in `Threads::put_to_sleep`: either that thread
         // sees what this one has stored, or the `Relaxed` load sees the epoch that it began.
         Barrier::reader_side();
-        self.current.load(Relaxed) == expected
+        holds(&self.current, expected)
     }
 
     /// Whether the hazard pointers that this thread has set since it read `expected` are valid.

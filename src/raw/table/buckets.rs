@@ -6,7 +6,7 @@
 
 use super::link::{Link, LinkCell, MAX_DEPTH};
 use crate::raw::util::zeroed_slice;
-use crate::sync::{AtomicPtr, AtomicU32, Relaxed, SeqCst};
+use crate::sync::{Acquire, AtomicPtr, AtomicU32, Relaxed, SeqCst};
 use std::sync::Arc;
 
 /// Positions have at least this many trailing zeros.
@@ -144,7 +144,8 @@ impl Directory {
     }
 }
 
-/// The current directory. `SeqCst`, like the links that lead into it.
+/// The current directory. It is replaced with `SeqCst`, for the `Acquire` in `directory`, and before
+/// any link leads to a new level.
 pub(super) struct Buckets(AtomicPtr<Directory>);
 
 impl Buckets {
@@ -170,7 +171,7 @@ impl Buckets {
     #[inline(always)]
     pub(super) unsafe fn directory<'a>(&self) -> &'a Directory {
         // SAFETY: a directory is freed after the calls that were running when it was replaced.
-        unsafe { &*self.0.load(SeqCst) }
+        unsafe { &*self.0.load(Acquire) }
     }
 
     /// If `old` is still current, puts `new` in its place and returns `old`, to be freed later.

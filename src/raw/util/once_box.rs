@@ -1,6 +1,6 @@
 //! A box that is filled once, without a lock.
 
-use crate::sync::{AcqRel, Acquire, AtomicPtr};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, SeqCst};
 use std::marker::PhantomData;
 use std::ptr;
 
@@ -46,7 +46,8 @@ impl<T> OnceBox<T> {
 
 impl<T> Drop for OnceBox<T> {
     fn drop(&mut self) {
-        let value = self.0.load(Acquire);
+        // `SeqCst` only for the models, which do not see that an `Arc` has ordered this.
+        let value = self.0.load(SeqCst);
         if !value.is_null() {
             // SAFETY: boxed by `init`, and no borrow of `self` is left.
             drop(unsafe { Box::from_raw(value) });
