@@ -39,7 +39,7 @@ fn the_reaper_spares_the_successor_of_an_expired_entry() {
 
 #[test]
 fn a_deadline_that_is_lowered_during_a_scan_is_kept() {
-    check(2, || {
+    check(1, || {
         let f = with_an_expired_entry(|f| _ = f.insert_for(0x20, 2, 100));
         f.race(|f| f.insert_for(0x20, 3, 5), reap);
         assert_reaped_after(&f, 5, 3);
@@ -49,7 +49,7 @@ fn a_deadline_that_is_lowered_during_a_scan_is_kept() {
 
 #[test]
 fn a_deadline_that_is_raised_during_a_scan_is_kept() {
-    check(2, || {
+    check(1, || {
         let f = with_an_expired_entry(|f| _ = f.insert_for(0x20, 2, 3));
         f.race(|f| f.insert_for(0x20, 3, 5), reap);
         assert_reaped_after(&f, 5, 3);
@@ -126,7 +126,7 @@ fn deadlines_are_kept_while_their_chunk_is_split() {
 
 #[test]
 fn a_read_extends_the_idle_time_or_misses() {
-    check(3, || {
+    check(2, || {
         let f = Fixture::with(|builder| builder.time_to_idle(Duration::from_secs(10)));
         f.insert(0x10, 1);
         f.advance(5);

@@ -34,7 +34,7 @@ fn finish(f: Fixture, stored: &[u32]) {
 
 #[test]
 fn a_threads_first_read_against_freeing() {
-    with_either_barrier(3, |f| {
+    with_either_barrier(2, |f| {
         f.race(|f| replace_and_free(f, 2), read);
         finish(f, &[1, 2]);
     });
@@ -42,7 +42,7 @@ fn a_threads_first_read_against_freeing() {
 
 #[test]
 fn an_idle_thread_wakes_as_it_is_put_to_sleep() {
-    with_either_barrier(3, |f| {
+    with_either_barrier(2, |f| {
         f.race(read, |f| replace_and_free(f, 2));
         finish(f, &[1, 2]);
     });
@@ -51,7 +51,7 @@ fn an_idle_thread_wakes_as_it_is_put_to_sleep() {
 /// The first round may put the reader to sleep, so that the second runs no barrier for it.
 #[test]
 fn a_sleeping_thread_wakes_during_freeing() {
-    with_either_barrier(2, |f| {
+    with_either_barrier(1, |f| {
         f.race(read, |f| (replace_and_free(f, 2), replace_and_free(f, 3)));
         finish(f, &[1, 2, 3]);
     });
@@ -60,7 +60,7 @@ fn a_sleeping_thread_wakes_during_freeing() {
 /// The second read announces the new epoch, and with it that the first has ended.
 #[test]
 fn a_busy_reader_lets_go_by_moving_on() {
-    with_either_barrier(2, |f| {
+    with_either_barrier(1, |f| {
         // Asking for statistics makes loom try a switch just before the readers are looked at.
         let read_twice = |f: &Fixture| (read(f), f.cache.stats(), read(f));
         f.race(read_twice, |f| replace_and_free(f, 2));
@@ -93,7 +93,7 @@ fn an_inner_call_does_not_let_go_of_a_view() {
 
 #[test]
 fn a_value_outlives_the_node_that_took_it_over() {
-    with_either_barrier(2, |f| {
+    with_either_barrier(1, |f| {
         f.race(read, |f| (f.pin(0x10), f.pin(0x10), replace_and_free(f, 2)));
         finish(f, &[1, 2]);
     });

@@ -32,7 +32,7 @@ impl Index {
                 None => NEVER,
                 // The entry is past serving, and has forgotten since when.
                 Some(0) => NEVER - 1,
-                Some(deadline) => deadline.saturating_add(cx.shared.lifetimes.stale_window(entry)),
+                Some(deadline) => deadline.saturating_add(cx.shared.lifetimes.stale_window(*entry)),
             };
 
             let covered_from = (0..29)
