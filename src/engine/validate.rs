@@ -10,7 +10,7 @@ pub(crate) fn validate<K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     hash_of: impl Fn(&K) -> u32,
 ) {
-    let linked = engine.map.table().validate();
+    let linked = engine.map.table().validate(stats(engine).loads_in_flight);
     let (lender, mut items, mut rest) = (Lender::new(&engine.map), Vec::new(), HashRange::ALL);
     while Reader::new(&engine.map).visit_run(&mut rest, |found| items.push(lender.lend(found))) {}
     for item in &items {
@@ -43,7 +43,7 @@ pub(crate) fn validate<K: Eq, V, A: Authority>(
     );
     if let Some(quotas) = &parts.quotas {
         assert_eq!(
-            quotas.map.table().validate(),
+            quotas.map.table().validate(0),
             quotas.open_accounts(),
             "open accounts"
         );

@@ -79,7 +79,7 @@ fn dawdle_at_any_step() {
             }
         }
         rainbarrel::steps::before_each(Some(now_and_then));
-        crate::sync::steps::before_each(Some(now_and_then));
+        rainbarrel::steps::before_each(Some(now_and_then));
     }
 }
 

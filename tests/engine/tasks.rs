@@ -68,7 +68,7 @@ fn a_loads_future_holds_its_loader_once_and_loads_can_nest() {
         std::future::ready(()).await;
         std::hint::black_box(&buffer)[0].into()
     }
-    let cache = Cache::<u64, u64>::new(10);
+    let cache = rainbarrel::Cache::<u64, u64>::new(10);
     let inner = cache.get_with_async(1, large());
     assert!(size_of_val(&inner) <= size_of_val(&large()) + 512);
     let inner_size = size_of_val(&inner);

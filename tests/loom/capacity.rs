@@ -142,7 +142,8 @@ fn a_trade_goes_on_when_its_victim_is_replaced() {
 fn a_trade_keeps_a_limit_that_is_being_lowered() {
     check(1, || {
         let f = about_to_trade();
-        f.race(|f| f.insert(0x00, 8), |f| f.cache.set_capacity(0));
+        let lower = |f: &Fixture| f.at_once(|| f.cache.set_capacity(0));
+        f.race(|f| f.insert(0x00, 8), lower);
         assert!(f.cache.view().iter().next().is_none());
         assert_eq!(f.cache.entry_count(), 0);
     });

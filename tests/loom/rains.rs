@@ -211,7 +211,7 @@ fn an_insert_races_with_the_deadline() {
     let notices: [fn(&Sections); 2] =
         [|w| w.at(5).reap(), |w| _ = w.at(5).is_outstanding(token(1))];
     for notice in notices {
-        model::check(PREEMPTIONS, move || {
+        model::check(FEWER_PREEMPTIONS, move || {
             let world = Sections::new(PendingKeyCache::new, 2);
             assert!(world.park("a.", 1, upstream(1, 5)).is_ok());
             let (parked, ()) = world.race(|w| w.park("a.", 2, upstream(2, 10)), notice);

@@ -10,8 +10,9 @@ use crate::raw::reclaim::Backlog;
 
 impl Table {
     /// Frees all that is retired, and panics unless the list then holds every node that is
-    /// allocated, each in its place. Returns how many nodes are linked.
-    pub(crate) fn validate(&self) -> u64 {
+    /// allocated, each in its place. Each of the `running_loads` may own one more. Returns how many
+    /// nodes are linked.
+    pub(crate) fn validate(&self, running_loads: u64) -> u64 {
         assert!(
             (self.reclaimer.threads.all()).all(|local| !local.is_in_call() && !local.lends()),
             "a call is running, a view is open, or a guard was never left"
@@ -42,10 +43,10 @@ impl Table {
             .reclaimer
             .writers()
             .map(|writer| writer.live_nodes.get());
-        assert_eq!(
-            live.fold(0, u64::wrapping_add),
-            linked + value_nodes,
-            "nodes allocated, against nodes in the list"
+        let (live, listed) = (live.fold(0, u64::wrapping_add), linked + value_nodes);
+        assert!(
+            (listed..=listed + running_loads).contains(&live),
+            "{live} nodes are allocated, and {listed} in the list"
         );
         assert!(
             linked <= (3 << guard.depth()) + 32,
