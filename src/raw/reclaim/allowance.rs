@@ -63,6 +63,11 @@ impl Allowance {
         }
     }
 
+    /// Whether any thread has credit, besides one that has `own`.
+    pub(super) fn is_shared(&self, own: u64) -> bool {
+        self.granted.load(Relaxed) > own
+    }
+
     /// Whether it has been lowered under the credits that threads have.
     pub(super) fn is_overdrawn(&self) -> bool {
         self.granted.load(Relaxed) > self.weight.load(Relaxed)

@@ -155,6 +155,8 @@ unsafe fn pass(call: Call<'_>) -> bool {
     let is_period_over = |period: u64| limbo.tail() / period != tidied / period;
     let takeover = if allowance.is_overdrawn() {
         Takeover::Everybody
+    } else if !allowance.is_shared(limbo.credit()) && !reclaimer.depot.is_sparse() {
+        Takeover::Nobody
     } else if is_period_over(TAKEOVER_PERIOD) {
         Takeover::Stalled
     } else if credit < share / 2 {

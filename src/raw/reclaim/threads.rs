@@ -12,6 +12,8 @@ use crate::sync::{
 const DIRECT: usize = if CHECKING { 4 } else { 128 };
 /// Threads that are not idle are counted in groups of this many ids, to skip the empty groups.
 const GROUP: usize = if CHECKING { 2 } else { 16 };
+/// Past the first so many groups, they are counted in blocks of as many too.
+const BLOCK: usize = 16;
 
 pub(crate) struct Threads {
     /// By thread id. Stored with `Release`, for the `Acquire` in `by_id`.
@@ -19,6 +21,8 @@ pub(crate) struct Threads {
     /// Raised before a thread wakes, and lowered after it is idle. The fence in `acknowledge`
     /// orders this and `ids` for the threads that free.
     active: Pages<AtomicU32, { DIRECT / GROUP }>,
+    /// The same for each block but the first.
+    active_in_block: Pages<AtomicU32, 1>,
     /// All ids so far are lower than this.
     ids: AtomicUsize,
 }
@@ -28,6 +32,7 @@ impl Threads {
         Self {
             locals: Pages::new(),
             active: Pages::new(),
+            active_in_block: Pages::new(),
             ids: AtomicUsize::new(0),
         }
     }
@@ -73,11 +78,15 @@ impl Threads {
         // Pairs with the fence in `acknowledge`.
         fence(SeqCst);
         let ids = self.ids.load(Acquire);
-        for group in 0..ids.div_ceil(GROUP) {
-            // `Acquire` pairs with the decrement in `put_to_sleep`.
-            if (self.active.get(group)).is_none_or(|count| count.load(Acquire) == 0) {
-                continue;
-            }
+        // `Acquire` pairs with the decrements in `put_to_sleep`.
+        let has_any =
+            |count: Option<&AtomicU32>| count.is_some_and(|count| count.load(Acquire) > 0);
+        let groups = ids.div_ceil(GROUP);
+        let active_groups = (0..groups.div_ceil(BLOCK))
+            .filter(|&block| block == 0 || has_any(self.active_in_block.get(block)))
+            .flat_map(|block| block * BLOCK..groups.min((block + 1) * BLOCK))
+            .filter(|&group| has_any(self.active.get(group)));
+        for group in active_groups {
             for local in
                 (group * GROUP..ids.min((group + 1) * GROUP)).filter_map(|id| self.by_id(id))
             {
@@ -87,6 +96,15 @@ impl Threads {
                 }
             }
         }
+    }
+
+    /// The counts that include `local` while it is not idle.
+    fn counts_of(&self, local: &Local) -> impl Iterator<Item = &AtomicU32> {
+        let (group, block) = (local.id / GROUP, local.id / GROUP / BLOCK);
+        let of_block = (block > 0).then(|| self.active_in_block.get_or_allocate(block));
+        of_block
+            .into_iter()
+            .chain([self.active.get_or_allocate(group)])
     }
 
     /// Publishes that the calling thread, whose record is `local`, has seen the current epoch.
@@ -99,9 +117,8 @@ impl Threads {
         loop {
             // Only this thread undoes either condition.
             if old.is_idle() && !std::mem::replace(&mut is_counted, true) {
-                self.active
-                    .get_or_allocate(local.id / GROUP)
-                    .fetch_add(1, SeqCst);
+                self.counts_of(local)
+                    .for_each(|count| _ = count.fetch_add(1, SeqCst));
             }
             if let Some(writer) = local.writer.get().filter(|_| old.magazines_are_taken()) {
                 writer.magazines.store(std::ptr::null_mut(), Relaxed);
@@ -142,9 +159,8 @@ impl Threads {
                 let asleep = state.asleep(local.is_in_call(), local.lends());
                 match local.epoch.cas(state, asleep) {
                     Ok(()) if asleep.is_idle() => {
-                        self.active
-                            .get_or_allocate(local.id / GROUP)
-                            .fetch_sub(1, SeqCst);
+                        self.counts_of(local)
+                            .for_each(|count| _ = count.fetch_sub(1, SeqCst));
                         break;
                     }
                     Ok(()) => break,
