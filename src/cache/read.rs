@@ -2,7 +2,7 @@
 
 use super::{Cache, EntryRef, Inner};
 use crate::engine::batch::Prefetcher;
-use crate::engine::read::{Access, Found, read};
+use crate::engine::read::{Access, Found, read, read_at};
 use crate::time::Timestamp;
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
@@ -56,6 +56,35 @@ impl<K: Hash + Eq, V, S: BuildHasher, A> Cache<K, V, S, A> {
             let deadline = EntryRef::new(found.item, true).and_then(|entry| entry.deadline());
             (value.clone(), deadline.map(time_left))
         })
+    }
+
+    /// Like [`get`](Self::get), but shows `with` the value and the cache's [time](Self::now). For a
+    /// value with times of its own to check, this saves a second reading of the clock.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let cache = rainbarrel::Cache::new(100);
+    /// cache.insert("example.ch.", (cache.now(), [192, 0, 2, 1]));
+    /// let age = cache.get_timed("example.ch.", |(stored, _), now| now.saturating_duration_since(*stored));
+    /// assert!(age.unwrap() < Duration::from_secs(3600));
+    /// ```
+    #[inline]
+    pub fn get_timed<Q, R>(&self, key: &Q, with: impl FnOnce(&V, Timestamp) -> R) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let (engine, hash) = (self.engine(), self.inner.hash(key));
+        let now = engine.now();
+        read_at(
+            engine,
+            hash,
+            move |other| other.borrow() == key,
+            Access::Read,
+            Some(now),
+            |_, value| with(value, Timestamp(now)),
+        )
     }
 
     /// Like [`get`](Self::get), but no use of the entry: it is not kept longer for it, and the

@@ -69,7 +69,7 @@ impl<'k, Q: ?Sized> Prefetcher<'k, Q> {
             // One reader serves until a lookup needs a call.
             let unusual = loop {
                 let is_key = is_key(key);
-                match try_read(engine, &mut reader, hash, is_key, Access::Read, clone) {
+                match try_read(engine, &mut reader, hash, is_key, Access::Read, None, clone) {
                     Attempt::Hit(hit) => *value = Some(hit),
                     Attempt::Miss => {}
                     Attempt::Found(_) => {

@@ -24,9 +24,22 @@ pub(crate) fn read<K, V, A, R>(
     access: Access,
     with: impl FnOnce(Found<'_, K, V>, &V) -> R,
 ) -> Option<R> {
+    read_at(engine, hash, is_key, access, None, with)
+}
+
+/// [`read`], for a call that may have read the clock already.
+#[inline(always)]
+pub(crate) fn read_at<K, V, A, R>(
+    engine: &Engine<K, V, A>,
+    hash: u32,
+    is_key: impl Fn(&K) -> bool,
+    access: Access,
+    now: Option<i64>,
+    with: impl FnOnce(Found<'_, K, V>, &V) -> R,
+) -> Option<R> {
     if let Some(mut reader) = DirectReader::new(&engine.map) {
         // Each case ends the reader itself, so that the compiler keeps the cases apart.
-        match try_read(engine, &mut reader, hash, &is_key, access, with) {
+        match try_read(engine, &mut reader, hash, &is_key, access, now, with) {
             Attempt::Hit(result) => return reader.end_with(Some(result)),
             Attempt::Miss => return reader.end_with(None),
             Attempt::Found(with) => {
@@ -62,6 +75,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     hash: u32,
     is_key: impl Fn(&K) -> bool,
     access: Access,
+    now: Option<i64>,
     with: W,
 ) -> Attempt<R, W> {
     if !reader.search(hash) {
@@ -78,7 +92,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
         cold_path();
         return Attempt::Failed(with);
     }
-    match surely_fresh_value(engine, found.item) {
+    match surely_fresh_value(engine, found.item, now) {
         Some(value) if access == Access::Peek => Attempt::Hit(with(found, value)),
         Some(value) if engine.parts.policy.try_on_read(found.item.entry()) => {
             reader.counter().count(true);
@@ -120,12 +134,14 @@ pub(super) fn finish_read<K, V, A, R>(
 fn surely_fresh_value<'a, K, V, A>(
     engine: &Engine<K, V, A>,
     item: Item<'a, K, V>,
+    now: Option<i64>,
 ) -> Option<&'a V> {
     if let Some(value) = item.value_without_deadline() {
         return Some(value);
     }
     let (value, deadline) = item.value_with_fixed_deadline()?;
-    (engine.parts.shared.clock.now_inline()? < deadline.load(SeqCst)).then_some(value)
+    let now = now.or_else(|| engine.parts.shared.clock.now_inline())?;
+    (now < deadline.load(SeqCst)).then_some(value)
 }
 
 #[inline(always)]

@@ -9,7 +9,7 @@ use super::stored::Format;
 use super::trust::Trust;
 use super::url::Credentials;
 use super::{Alarm, Cbor, Codec, Error, NearCache, ServerUrl};
-use crate::{CacheBuilder, NoAuthority};
+use crate::{CacheBuilder, MonotonicClock, NoAuthority};
 use std::fmt::{self, Debug};
 use std::hash::Hash;
 use std::sync::Arc;
@@ -61,7 +61,8 @@ impl<V, A, C> NearCacheBuilder<V, A, C> {
     }
 
     /// Sets up the local tier like any other cache: its weigher, quotas, alarms, listener and so
-    /// on. Only its `time_to_live` and `expire_after` have no effect.
+    /// on. Only its `time_to_live` and `expire_after` have no effect, nor has its `clock` if there
+    /// is a URL.
     ///
     /// The listener also runs on the task that reads from the server, and a slow one delays that.
     ///
@@ -241,8 +242,13 @@ where
             servers.as_ref().map_or(0, shared::max_links),
             &settings,
         ));
+        let tier = match servers {
+            // A hit reads the time once, for its deadline and for `trust`.
+            Some(_) => self.local.clock(MonotonicClock::new()),
+            None => self.local,
+        };
         let local = Arc::new(LocalTier {
-            cache: self.local.try_build().map_err(Error::config)?,
+            cache: tier.try_build().map_err(Error::config)?,
             trust: Arc::clone(&trust),
             counters: Counters::default(),
         });

@@ -11,7 +11,7 @@ use crate::{NoAuthority, QuotaCache};
 use futures_util::TryFutureExt;
 use std::fmt::{self, Debug};
 use std::hash::Hash;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -62,11 +62,11 @@ where
     #[inline]
     pub async fn get(&self, key: &str) -> Result<Option<V>, Error> {
         self.settings.check_key(key)?;
-        match self.local.get(key, |_| true) {
-            Some(answer) => Ok(answer),
-            // Boxed, so that a hit does not pay for the size of this future.
-            None => Ok(Box::pin(self.get_from_server(key)).await),
+        // With the `await` in a `match` on this, a hit would be copied through the future's state.
+        if let Some(answer) = self.local.get(key, |_| true) {
+            return Ok(answer);
         }
+        Ok(boxed(|| self.get_from_server(key)).await)
     }
 
     async fn get_from_server(&self, key: &str) -> Option<V> {
@@ -129,7 +129,7 @@ where
             return Ok(value);
         }
         let load = load.map_ok(|value| (Some(value), self.settings.time_to_live));
-        let answer = Box::pin(self.load(key, false, load)).await?;
+        let answer = boxed(|| self.load(key, false, load)).await?;
         Ok(answer.expect("this load does not accept \"not found\""))
     }
 
@@ -163,10 +163,10 @@ where
         load: impl Future<Output = Result<(Option<V>, Duration), E>>,
     ) -> Result<Option<V>, LoadError<E>> {
         self.settings.check_key(key)?;
-        match self.local.get(key, |_| true) {
-            Some(answer) => Ok(answer),
-            None => Box::pin(self.load(key, true, load)).await,
+        if let Some(answer) = self.local.get(key, |_| true) {
+            return Ok(answer);
         }
+        boxed(|| self.load(key, true, load)).await
     }
 
     async fn load<E: Send + Sync + 'static>(
@@ -299,6 +299,13 @@ where
             format: &self.format,
         })
     }
+}
+
+/// Makes a miss's future out of line, so that a hit pays for its size in neither stack nor state.
+#[cold]
+#[inline(never)]
+fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::pin(make())
 }
 
 impl<V, A> Clone for NearCache<V, A> {

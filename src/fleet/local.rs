@@ -60,20 +60,28 @@ impl<V: Value, A: Authority> LocalTier<V, A> {
         key: &str,
         is_wanted: impl Fn(&Option<V>) -> bool,
     ) -> Option<Option<V>> {
-        match self.cache.get(key) {
-            Some(entry) if self.is_servable(&entry) && is_wanted(&entry.answer) => {
-                Some(entry.answer)
+        // Set in place, since returning a large value through the lookup would copy it twice more.
+        let mut answer = None;
+        // With a server, the tier's clock is that of `trust`. Without one, any time is trusted.
+        self.cache.get_timed(key, |entry, now| {
+            if self.is_servable_at(entry, now) && is_wanted(&entry.answer) {
+                answer = Some(entry.answer.clone());
             }
-            _ => {
-                self.counters.misses.increment();
-                None
-            }
+        });
+        if answer.is_none() {
+            self.counters.misses.increment();
         }
+        answer
     }
 
-    #[inline]
     fn is_servable(&self, entry: &Entry<V>) -> bool {
-        self.trust.is_trusted(entry.generation) || self.is_fresh(entry, self.trust.now())
+        self.is_servable_at(entry, self.trust.now())
+    }
+
+    /// `now` was read during this call.
+    #[inline]
+    fn is_servable_at(&self, entry: &Entry<V>, now: Timestamp) -> bool {
+        self.trust.is_trusted_at(entry.generation, now) || self.is_fresh(entry, self.trust.now())
     }
 
     /// Whether a call that began at `call` may return the entry.

@@ -84,11 +84,16 @@ impl Trust {
     }
 
     /// Whether a heartbeat vouches for the generation's entries.
+    fn is_trusted(&self, generation: Generation) -> bool {
+        self.is_trusted_at(generation, self.now())
+    }
+
+    /// The same, at a time that was read during the caller's call.
     #[inline]
-    pub(super) fn is_trusted(&self, generation: Generation) -> bool {
+    pub(super) fn is_trusted_at(&self, generation: Generation, now: Timestamp) -> bool {
         self.states.get(generation.index()).is_some_and(|state| {
             let until = state.until.load();
-            state.generation.load() == generation && self.now() < until
+            state.generation.load() == generation && now < until
         })
     }
 

@@ -20,6 +20,8 @@ fn an_entry_lives_up_to_its_deadline_however_it_is_read() {
     cache.insert(1, 1);
     clock.advance(secs(10) - NANOSECOND);
     assert_eq!(cache.get_and_ttl(&1), Some((1, Some(NANOSECOND))));
+    let timed = cache.get_timed(&1, |&value, now| (value, now));
+    assert_eq!(timed, Some((1, cache.now())));
     clock.advance(NANOSECOND);
     assert_eq!(cache.get(&1), None);
 }
@@ -27,11 +29,12 @@ fn an_entry_lives_up_to_its_deadline_however_it_is_read() {
 #[test]
 fn no_call_takes_an_expired_entry_for_fresh() {
     type Sees = fn(&Cache<u64, u64>) -> bool;
-    let sees: [Sees; 18] = [
+    let sees: [Sees; 19] = [
         |cache| cache.get(&1).is_some(),
         |cache| cache.peek(&1).is_some(),
         |cache| cache.contains_key(&1),
         |cache| cache.get_and_ttl(&1).is_some(),
+        |cache| cache.get_timed(&1, |_, _| ()).is_some(),
         |cache| cache.get_many(&[1])[0].is_some(),
         |cache| cache.get_or_stale(&1).is_some(),
         |cache| cache.get_with(1, || 0) == 1,

@@ -111,17 +111,14 @@ async fn a_reply_with_an_invalidation_right_behind_it_is_not_stored() {
 #[ignore = "needs valkey-server or redis-server"]
 async fn a_local_copy_expires_with_the_servers_without_being_told() {
     let server = Server::start("");
-    let proxy = Proxy::to(&server.port).await;
-    let clock = rainbarrel::ManualClock::new();
-    let node = connect(builder(&proxy.url()).local(|tier| tier.clock(clock.clone()))).await;
+    let node = node(&server.url()).await;
     let loader = async { io::Result::Ok((Some(1), Duration::from_secs(600))) };
     node.try_get_with_ttl("key", loader).await.unwrap();
     assert!((1..=600).contains(&server.ask::<i64>("TTL t:key")));
     server.run("EXPIRE t:key 300");
     hold(&node, "key", 1).await;
-    proxy.set(Traffic::Silent);
-    clock.advance(Duration::from_secs(300));
-    assert!(!node.local().contains_key("key"));
+    let (_, time_left) = node.local().get_and_ttl("key").unwrap();
+    assert!((200..300).contains(&time_left.unwrap().as_secs()));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
