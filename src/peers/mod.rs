@@ -23,6 +23,12 @@ use crate::unwind::catch_and_log;
 use crate::{Cache, EvictionPolicy, Op, Outcome, RemovalCause};
 use group::Group;
 
+/// Loom's models hold for any victim, so they are spared the atomics of `Lru`'s stamps.
+const POLICY: EvictionPolicy = match cfg!(rainbarrel_loom) {
+    true => EvictionPolicy::Clock,
+    false => EvictionPolicy::Lru,
+};
+
 /// A handle to a connection, over any transport.
 pub(crate) trait ConnectionHandle: Clone + Send + Sync + 'static {
     /// Which connection this is a handle to.
@@ -56,8 +62,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
         let groups = Cache::builder()
             .name(name)
             .max_capacity(max_total)
-            // Probation would close new connections to keep old, idle ones.
-            .eviction_policy(EvictionPolicy::Clock)
+            .eviction_policy(POLICY)
             .weigher(|_: &K, group: &Group<H>| group.weight())
             .eviction_listener(|_: &K, group: &Group<H>, cause| {
                 if cause != RemovalCause::Replaced {
@@ -73,7 +78,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
     }
 
     /// Adds a connection, and closes what has to make room for it: the peer's oldest if the peer
-    /// fills the table, otherwise all those of a cold peer.
+    /// fills the table, otherwise all those of the least recently used other peer.
     ///
     /// Answers `Stored`, `Unchanged` for one that is there already, or `Refused`. A refused
     /// connection is still the caller's to close.
@@ -94,18 +99,13 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, H: ConnectionHandle> PeerTabl
         match outcome {
             Outcome::Stored | Outcome::Replaced => {
                 if outcome == Outcome::Replaced {
-                    self.touch(peer);
+                    self.groups.reprieve(peer);
                 }
                 displaced.iter().for_each(close);
                 Outcome::Stored
             }
             other => other,
         }
-    }
-
-    /// Counts a use of the peer.
-    fn touch(&self, peer: &K) {
-        self.groups.view().get(peer);
     }
 
     /// The peer's open connections, oldest first. Counts as a use of the peer.

@@ -22,7 +22,7 @@ impl CapabilityCache {
         Ok(Self {
             lists: Cache::builder()
                 .max_capacity(config.capability_lists)
-                .eviction_policy(EvictionPolicy::Clock)
+                .eviction_policy(EvictionPolicy::Lru)
                 .build(),
             own: config.own_capability_list()?,
             well_known: [CapabilityList::empty(), CapabilityList::tls_server()],
@@ -53,10 +53,7 @@ impl CapabilityCache {
             (Some(shared), _) => Ok((shared, Inserted::AlreadyPresent)),
             // Nothing here is pinned, heavy or expiring, which leaves one reason.
             (None, Outcome::Refused(_)) => Err(Refusal::ReclaimBacklog),
-            (None, _) => {
-                self.lists.reprieve(&list.hash());
-                Ok((list, Inserted::Added))
-            }
+            (None, _) => Ok((list, Inserted::Added)),
         }
     }
 

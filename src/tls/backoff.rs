@@ -35,7 +35,7 @@ impl Backoff {
             .name("tls-failed-dials")
             .max_capacity(max_endpoints)
             .clock(clock)
-            .eviction_policy(EvictionPolicy::Clock)
+            .eviction_policy(EvictionPolicy::Lru)
             .build();
         Self {
             failures,

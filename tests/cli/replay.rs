@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::support::{command, lines, replay};
+use crate::support::{command, lines, replay, words};
 
 /// 100 keys, 20 times over.
 fn cycle() -> String {
@@ -70,6 +70,25 @@ fn what_scripts_read_keeps_its_shape() {
         r#"{"capacity":1000,"requests":2000,"hits":1900,"hit_ratio":0.950000,"ops_per_second":"#;
     assert!(json.starts_with(start), "{json}");
     assert!(json.contains(r#","distinct_keys":100,"threads":1,"policy":"scan-resistant","#));
+}
+
+#[test]
+fn lru_misses_a_whole_loop_that_is_one_key_too_long() {
+    let args = words("- --json --threads 1 --policy lru --capacity 9,10");
+    let hits = replay(&args, lines((0..100).map(|n| n % 10))).numbers("hits");
+    assert_eq!(hits, [0, 90]);
+}
+
+#[test]
+fn the_size_aware_policy_keeps_small_entries_that_lru_loses_to_large_ones() {
+    let round = |round: u32| {
+        let small = (0..20).map(|key| format!("s{key},10\n"));
+        small.chain((0..3).map(move |key| format!("l{round}-{key},400\n")))
+    };
+    let log: String = (0..20).flat_map(round).collect();
+    let args = words("- --json --column 1 --size 2 --capacity 1000B --policy lru,size-aware");
+    let hits = replay(&args, log).numbers("hits");
+    assert!(hits[0] == 0 && hits[1] > 350, "{hits:?}");
 }
 
 #[test]

@@ -120,6 +120,19 @@ fn lists_never_expire_and_the_unused_one_is_evicted() {
 }
 
 #[test]
+fn the_victim_is_exactly_the_least_recently_used() {
+    let new = |capacity| {
+        let mut config = Config::default();
+        config.capability_lists = capacity;
+        CapabilityCache::new(&config).unwrap()
+    };
+    assert_lru(new, |cache, key| {
+        let (_, inserted) = cache.insert(list(&[&format!("urn:{key}")])).unwrap();
+        inserted == Inserted::AlreadyPresent
+    });
+}
+
+#[test]
 fn the_well_known_lists_and_our_own_take_no_capacity() {
     let rig = rig(|config| config.own_capabilities = vec!["urn:z".into(), "urn:y".into()]);
     assert_eq!(*rig.capabilities.own(), list(&["urn:y", "urn:z"]));

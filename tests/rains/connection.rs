@@ -198,7 +198,7 @@ fn a_full_cache_closes_all_connections_of_one_peer() {
     let cache = Connections::new(6);
     let connections = [1, 1, 2, 2, 2, 2].map(|number| add(&cache, number));
     let new = add(&cache, 3);
-    assert!([[1, 1, 0, 0, 0, 0], [0, 0, 1, 1, 1, 1]].contains(&closes(&connections)));
+    assert_eq!(closes(&connections), [1, 1, 0, 0, 0, 0]);
     assert!(holds(&cache, &new));
     let open = connections
         .iter()
@@ -207,13 +207,35 @@ fn a_full_cache_closes_all_connections_of_one_peer() {
 }
 
 #[test]
+fn the_peer_that_was_looked_up_longest_ago_is_closed() {
+    let cache = Connections::new(3);
+    let connections = [0, 1, 2].map(|number| add(&cache, number));
+    for number in [2, 1, 0] {
+        cache.get(&peer(number));
+    }
+    add(&cache, 3);
+    assert_eq!(closes(&connections), [0, 0, 1]);
+}
+
+#[test]
+fn the_victim_is_exactly_the_least_recently_used() {
+    crate::rig::assert_lru(Connections::new, |cache, number| {
+        let is_hit = !cache.get(&peer(number as u32)).is_empty();
+        if !is_hit {
+            add(cache, number as u32);
+        }
+        is_hit
+    });
+}
+
+#[test]
 fn a_lookup_and_a_further_connection_are_uses_of_a_peer() {
     for _ in 0..50 {
         let cache = Connections::new(4);
-        let connections = [1, 2, 3, 3].map(|number| add(&cache, number));
+        let connections = [1, 3, 2, 3].map(|number| add(&cache, number));
         cache.get(&peer(1));
         add(&cache, 4);
-        assert_eq!(closes(&connections), [0, 1, 0, 0]);
+        assert_eq!(closes(&connections), [0, 0, 1, 0]);
     }
 }
 

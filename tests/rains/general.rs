@@ -135,6 +135,20 @@ fn what_was_looked_up_outlives_what_was_not() {
 }
 
 #[test]
+fn the_victim_is_exactly_the_least_recently_used() {
+    for store in STORES {
+        assert_lru(rig_of, |rig, group| {
+            let is_hit = !store.get(rig, group).is_empty();
+            if !is_hit {
+                let added = store.add(rig, (group, group), 200, Evictable);
+                assert_eq!(added, Ok(Inserted::Added));
+            }
+            is_hit
+        });
+    }
+}
+
+#[test]
 fn inserting_again_is_a_use_but_reaping_and_snapshots_are_not() {
     for store in STORES.repeat(8) {
         let rig = rig_of(2);

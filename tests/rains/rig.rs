@@ -249,3 +249,20 @@ impl tracing::Subscriber for Recorder {
     fn enter(&self, _: &Id) {}
     fn exit(&self, _: &Id) {}
 }
+
+/// Checks that the caches that `new` makes, for several capacities, hit exactly when a list in order
+/// of use does. `request` looks up a key, inserts it on a miss, and says whether it hit.
+pub(crate) fn assert_lru<C>(new: impl Fn(u64) -> C, request: impl Fn(&C, u64) -> bool) {
+    let mut random = fastrand::Rng::with_seed(4);
+    for capacity in [3, 10, 64] {
+        let (cache, mut order) = (new(capacity), Vec::new());
+        for step in 0..1000 {
+            let key = random.u64(..2 * capacity);
+            let is_held = order.contains(&key);
+            assert_eq!(request(&cache, key), is_held, "{capacity}, step {step}");
+            order.retain(|&other| other != key);
+            order.insert(0, key);
+            order.truncate(capacity as usize);
+        }
+    }
+}

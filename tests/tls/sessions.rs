@@ -197,7 +197,41 @@ fn a_full_server_store_stays_at_its_limit_and_favours_new_sessions() {
     let kept = (9_500..10_000_u32)
         .filter(|id| sessions.get(&id.to_be_bytes()).is_some())
         .count();
-    assert!(kept > 300, "only {kept} of the last 500 sessions were kept");
+    assert!(
+        kept >= 495,
+        "only {kept} of the last 500 sessions were kept"
+    );
+}
+
+#[test]
+fn a_ticket_is_still_there_thousands_of_handshakes_later() {
+    const HANDSHAKES: u32 = 30_000;
+    let id = |handshake: u32, ticket: u32| (2 * handshake + ticket).to_be_bytes();
+    for delay in [2_500, 4_000] {
+        let (sessions, mut resumed) = (ServerSessions::new(10_000), 0);
+        for handshake in 0..HANDSHAKES {
+            for ticket in 0..2 {
+                sessions.put(id(handshake, ticket).to_vec(), vec![1]);
+            }
+            if let Some(earlier) = handshake.checked_sub(delay) {
+                resumed += u32::from(sessions.take(&id(earlier, 0)).is_some());
+            }
+        }
+        let percent = 100.0 * f64::from(resumed) / f64::from(HANDSHAKES - delay);
+        assert!(percent >= 99.0, "{percent}% after {delay} handshakes");
+    }
+}
+
+#[test]
+fn a_full_client_store_forgets_the_least_recently_used_server() {
+    let sessions = ClientSessions::new(10);
+    let name = |number: u32| ServerName::try_from(format!("host{number}.test")).unwrap();
+    let visit = |number| sessions.set_kx_hint(name(number), NamedGroup::X25519);
+    (0..10).chain((0..10).rev()).chain(10..15).for_each(visit);
+    let kept: Vec<_> = (0..10)
+        .filter(|&number| sessions.kx_hint(&name(number)).is_some())
+        .collect();
+    assert_eq!(kept, [0, 1, 2, 3, 4]);
 }
 
 #[test]

@@ -94,11 +94,9 @@ impl<K: CacheSpec> MultiCache<K> {
         added: Option<&Item<K::Value>>,
         now: UnixTime,
     ) {
-        match K::VICTIMS {
-            Victims::None => {}
-            // Less than a lookup, so that a flood of new groups cannot outlive those in use.
-            _ if is_new_group => self.engine.reprieve(key),
-            _ => self.touch(key),
+        // The engine counts a new entry as used, but not a changed one.
+        if K::VICTIMS != Victims::None && !is_new_group {
+            self.touch(key);
         }
         if let Some(item) = added {
             self.make_room(&Newcomer { key, item }, now);

@@ -88,6 +88,7 @@ where
     V: Send + Sync + 'static,
 {
     Cache::builder()
+        // It evicts nothing by itself, and this policy keeps no queue.
         .eviction_policy(EvictionPolicy::Clock)
         .max_reclaim_backlog(u64::MAX)
 }

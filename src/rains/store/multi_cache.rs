@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::counters::{Counters, Limits};
-use super::edit::{CacheSpec, Cause, Diff, Group, GroupEdit};
+use super::edit::{CacheSpec, Cause, Diff, Group, GroupEdit, Victims};
 use super::item::Item;
 use super::sync::{AtomicBool, AtomicU64};
 use super::tree::everywhere;
@@ -13,7 +13,7 @@ use super::{Footprint, unlimited};
 use crate::rains::environment::SharedClock;
 use crate::rains::event::Reporter;
 use crate::rains::{Environment, Refusal, UnixTime};
-use crate::{Cache, Clock, Op, Outcome, RemovalCause, Timestamp};
+use crate::{Cache, Clock, EvictionPolicy, Op, Outcome, RemovalCause, Timestamp};
 
 pub(crate) struct MultiCache<K: CacheSpec> {
     pub(super) engine: Cache<K::Key, Group<K>>,
@@ -30,7 +30,13 @@ impl<K: CacheSpec> MultiCache<K> {
         let counters = Arc::new(Counters::new(spec, limits, environment.reporter()));
         let listener = Arc::clone(&counters);
         let clock = environment.shared_clock();
-        let engine = unlimited()
+        let builder = match K::VICTIMS {
+            Victims::None => unlimited(),
+            // Loom's models hold for any victim, so they are spared the atomics of `Lru`'s stamps.
+            _ if cfg!(rainbarrel_loom) => unlimited(),
+            _ => unlimited().eviction_policy(EvictionPolicy::Lru),
+        };
+        let engine = builder
             .clock(clock.for_seconds())
             .eviction_listener(move |key: &K::Key, group: &Group<K>, cause| {
                 // Every other version leaves through `edit`, which accounts for it.
@@ -95,7 +101,7 @@ impl<K: CacheSpec> MultiCache<K> {
 
     /// Records a use of the group under `key`.
     pub(crate) fn touch(&self, key: &K::Key) {
-        self.get(key, |_| {});
+        self.engine.reprieve(key);
     }
 
     /// Converts each unexpired item.

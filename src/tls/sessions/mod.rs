@@ -22,9 +22,8 @@ where
     Cache::builder()
         .name(name)
         .max_capacity(capacity)
-        // A session is not read until it is resumed, so probation would evict nearly every new
-        // one and keep those that filled the store first.
-        .eviction_policy(EvictionPolicy::Clock)
+        // A session is not read until it is resumed, so only its age tells of its worth.
+        .eviction_policy(EvictionPolicy::Lru)
         .time_to_live(lifetime)
         .clock(clock)
         .build()
