@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
 # Usage: benches/regenerate.sh TRACES [PART...]
-# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions, pool
-# and namecache; the last needs GNUNET_ROOT (see namecache.sh), and is left out without it.
+# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions, pool,
+# sampling, fleet and namecache. The last two need valkey-server on the path and GNUNET_ROOT (see
+# namecache.sh), and are left out without them.
 # LOGS names logs with sizes, separated by spaces, each as `compare --log` takes it.
 set -euo pipefail
 
@@ -10,7 +11,8 @@ traces=$(realpath "${1:?usage: benches/regenerate.sh TRACES [PART...]}")
 shift
 logs=()
 for log in ${LOGS:-}; do logs+=(--log "$(realpath "$log")"); done
-[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions pool ${GNUNET_ROOT:+namecache}
+valkey=$(command -v valkey-server || true)
+[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions pool sampling ${valkey:+fleet} ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
 bench() { cargo bench --quiet "$@"; }
@@ -47,6 +49,8 @@ for part; do
     zone_keys) splice zone_keys bench --features rains --bench zone_keys ;;
     sessions) splice sessions bench --features tls --bench sessions ;;
     pool) splice pool bench --features tls --bench pool ;;
+    sampling) splice sampling benches/sampling.sh ;;
+    fleet) splice fleet bench --features fleet --bench fleet ;;
     namecache) splice namecache benches/namecache.sh ;;
     *) echo "unknown part: $part" >&2 && exit 2 ;;
     esac
