@@ -1,10 +1,10 @@
 //! Races between a hazard pointer and the thread that frees its node. As in `reclamation`, a use
 //! that does not happen before the end of the node or the value fails the model.
 
-use crate::fixture::{Fixture, Value};
+use crate::fixture::{Fixture, Placed, Value};
 use crate::reclamation::{replace_and_free, with_either_barrier};
-use rainbarrel::Op;
 use rainbarrel::model::{self, with_failing_membarrier, with_freeing};
+use rainbarrel::{Cache, Op};
 
 fn check(preemptions: usize, model: fn()) {
     with_freeing(|| model::check(preemptions, model));
@@ -52,12 +52,18 @@ fn compute_keeps_its_place_while_the_node_before_is_freed() {
     });
 }
 
+/// With a listener the node would be retired only later, so this cache has none.
 #[test]
 fn remove_with_reads_a_value_that_it_has_retired() {
-    with_either_barrier(2, |f| {
-        let (removed, ()) = f.race(|f| f.remove(0x10), |f| f.cache.run_pending_tasks());
-        assert_eq!(removed, Some(1));
-        f.finish(&[1]);
+    with_either_barrier(1, |f| {
+        let cache = Cache::builder().build_with_hasher(Placed::default());
+        cache.insert(0x10u8, f.value(2));
+        let theirs = cache.clone();
+        let (removed, ()) = f.race(
+            |_| cache.remove_with(&0x10, |_, value| (cache.entry_count(), value.number()).1),
+            move |_| theirs.run_pending_tasks(),
+        );
+        assert_eq!(removed, Some(2));
     });
 }
 
@@ -145,8 +151,8 @@ fn a_barrier_that_fails_permits_no_drop() {
 fn a_writer_compares_the_key_of_a_load_that_fails() {
     with_either_barrier(1, |f| {
         let fail = |f: &Fixture| f.cache.optionally_get_with(0x20, || None).is_none();
-        f.race(fail, |f| f.insert(0x21, 2));
-        assert_eq!(f.finish(&[1, 2]).len(), 2);
+        assert_eq!(f.race(fail, |f| f.remove(0x21)), (true, None));
+        f.finish(&[1]);
     });
 }
 
@@ -155,13 +161,22 @@ fn a_writer_compares_the_key_of_a_load_that_fails() {
 fn a_search_runs_while_the_table_shrinks() {
     check(1, || {
         let f = Fixture::new(100);
-        let keys = [0x10, 0x50, 0x90, 0xB0, 0xD0, 0xF0];
+        let others = || (0..11).map(|number| 0x10 * number);
         (1..)
-            .zip(keys)
+            .zip(others())
             .for_each(|(number, key)| _ = f.insert(key, number));
-        keys[..5].iter().for_each(|key| _ = f.cache.invalidate(key));
-        let (found, ()) = f.race(|f| f.get(0xF0), |f| f.cache.run_pending_tasks());
-        assert_eq!(found, Some(6));
-        f.finish(&[1, 2, 3, 4, 5, 6]);
+        f.insert(0xF0, 12);
+        f.cache.run_pending_tasks();
+        let before = f.cache.memory_usage().buckets;
+        let shrink = |f: &Fixture| {
+            f.at_once(|| {
+                f.cache.retain(|&key, _| key == 0xF0);
+                f.cache.run_pending_tasks();
+            })
+        };
+        assert_eq!(f.race(|f| f.get(0xF0), shrink).0, Some(12));
+        f.cache.run_pending_tasks();
+        assert!(f.cache.memory_usage().buckets < before);
+        f.finish(&Vec::from_iter(1..=12));
     });
 }

@@ -31,6 +31,9 @@ pub(crate) struct Position<'g> {
     pub(super) entry: Option<Entry<'g>>,
     /// Set in place of `entry` if the match had no value yet.
     pub(super) pending: Option<NonNull<Header>>,
+    /// The last node that the search passed, for a model to check that it is still there.
+    #[cfg(rainbarrel_loom)]
+    previous: Option<&'g Header>,
 }
 
 /// What [`Position::put`] did.
@@ -73,6 +76,8 @@ impl<'g> Position<'g> {
             Reach::Whole => Search::First,
             Reach::Header => Search::Second,
         });
+        #[cfg(rainbarrel_loom)]
+        let mut previous = None;
         let (before, link, entry, pending) = 'search: loop {
             let mut before = cursor.directory().of(hash);
             prefetch_to_write(before);
@@ -118,6 +123,8 @@ impl<'g> Position<'g> {
                         }
                         if !next.is_marked() {
                             cursor.hazards.set_previous(node);
+                            #[cfg(rainbarrel_loom)]
+                            previous.replace(header);
                         }
                         (&header.next, next)
                     }
@@ -154,6 +161,8 @@ impl<'g> Position<'g> {
             link,
             entry,
             pending,
+            #[cfg(rainbarrel_loom)]
+            previous,
         }
     }
 
@@ -215,6 +224,10 @@ impl<'g> Position<'g> {
 
     #[inline(always)]
     fn site(&self) -> Site<'g> {
+        #[cfg(rainbarrel_loom)]
+        (self.previous)
+            .filter(|header| ptr::eq(&header.next, self.before))
+            .inspect(|header| header.canary.touch());
         Site {
             guard: self.guard,
             before: self.before,
