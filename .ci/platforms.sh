@@ -38,7 +38,7 @@ use_cross_rust() {
 
 check_oldest() {
   use_rust "$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)"
-  cargo check --lib --locked --target-dir "$target"
+  cargo check --lib --locked --features compat --target-dir "$target"
 }
 
 check_compiled() {

@@ -9,19 +9,19 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 ///
 /// `log` is a closure because a `tracing` event's target is fixed where the event is written.
 #[allow(dead_code, reason = "some sets of features have no caller")]
-pub(crate) fn catch_and_log<R>(user_code: impl FnOnce() -> R, mut log: impl FnMut()) -> Option<R> {
+pub(crate) fn catch_and_log<R>(user_code: impl FnOnce() -> R, log: impl FnOnce()) -> Option<R> {
     match catch_unwind(AssertUnwindSafe(user_code)) {
         Ok(result) => Some(result),
         Err(payload) => {
-            log_and_drop(&mut log, payload);
+            log_and_drop(log, payload);
             None
         }
     }
 }
 
-/// Not generic, since every key and value type has several callers.
+/// The second half of [`catch_and_log`], for generic code that should not compile it each time.
 #[cold]
-fn log_and_drop(log: &mut dyn FnMut(), payload: Box<dyn Any + Send>) {
+pub(crate) fn log_and_drop(log: impl FnOnce(), payload: Box<dyn Any + Send>) {
     // The subscriber and the payload's `Drop` are the user's code too.
     leak_panic(log);
     leak_panic(move || drop(payload));

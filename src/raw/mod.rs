@@ -44,8 +44,11 @@ pub(crate) use util::{
 #[inline(always)]
 pub(crate) fn run_user_code(what: &'static str, user_code: impl FnOnce()) {
     #[cold]
-    fn log(what: &str) {
-        tracing::error!(target: "rainbarrel", "{what} panicked; the cache carries on");
+    fn after_panic(what: &str, payload: Box<dyn std::any::Any + Send>) {
+        let log = || tracing::error!(target: "rainbarrel", "{what} panicked; the cache carries on");
+        crate::unwind::log_and_drop(log, payload);
     }
-    crate::unwind::catch_and_log(user_code, || log(what));
+    if let Err(payload) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(user_code)) {
+        after_panic(what, payload);
+    }
 }

@@ -4,17 +4,20 @@ use crate::sync::{SeqCst, fence};
 
 #[cfg(all(target_os = "linux", not(any(rainbarrel_loom, miri))))]
 mod system {
-    use rustix::thread::{MembarrierCommand, membarrier};
+    use libc::{MEMBARRIER_CMD_PRIVATE_EXPEDITED, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED};
+
+    fn membarrier(command: libc::c_int) -> bool {
+        // SAFETY: the call takes a command, flags and a processor's number, and no pointer.
+        unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
+    }
 
     pub(crate) fn register() -> bool {
         static REGISTERED: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
-        *REGISTERED.get_or_init(|| {
-            membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok() && run()
-        })
+        *REGISTERED.get_or_init(|| membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) && run())
     }
 
     pub(crate) fn run() -> bool {
-        membarrier(MembarrierCommand::PrivateExpedited).is_ok()
+        membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED)
     }
 }
 
