@@ -13,7 +13,8 @@ target=${CARGO_TARGET_DIR:-$PWD/target}/platforms
 toolchains=${TOOLCHAINS:-$target/toolchains}
 package=(--manifest-path .ci/platforms/Cargo.toml --target-dir "$target")
 compiled_targets=(aarch64-apple-darwin x86_64-pc-windows-msvc wasm32-unknown-unknown)
-filters=()
+# That module reads the source files, which are the same on every platform.
+filters=(--skip layout::)
 cp Cargo.lock .ci/platforms
 
 apt_install() {
