@@ -83,6 +83,9 @@ struct Readme;
 #[doc = include_str!("../docs/quotas.md")]
 mod quotas {}
 
+#[doc = include_str!("../docs/eviction.md")]
+mod eviction {}
+
 #[doc = include_str!("../docs/loading.md")]
 mod loading {}
 

@@ -9,6 +9,7 @@ mod race;
 mod report;
 mod rounds;
 mod sections;
+mod shapes;
 mod threads;
 #[path = "../workloads/mod.rs"]
 mod workloads;

@@ -93,7 +93,8 @@ pub(crate) struct Settings {
 #[derive(Clone, Copy)]
 pub(crate) struct Ceilings {
     pub(crate) authorities: u64,
-    pub(crate) ceiling: u64,
+    /// `None` stands for fair shares.
+    pub(crate) ceiling: Option<u64>,
 }
 
 /// How rainbarrel reads a batch.

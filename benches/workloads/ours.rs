@@ -86,11 +86,13 @@ impl Contender<Numbers> for WithQuota {
             authorities,
             ceiling,
         } = settings.quota.expect("a quota");
-        let cache = builder::<Numbers>(settings)
-            .authority(move |key: &u64, _: &u64| (key % authorities) as u32)
-            .default_quota(Quota::new().ceiling(ceiling, OverCeiling::EvictOwn))
-            .build_with_hasher(settings.hasher());
-        WithQuota(cache)
+        let builder = builder::<Numbers>(settings)
+            .authority(move |key: &u64, _: &u64| (key % authorities) as u32);
+        let builder = match ceiling {
+            Some(most) => builder.default_quota(Quota::new().ceiling(most, OverCeiling::EvictOwn)),
+            None => builder.fair_shares(),
+        };
+        WithQuota(builder.build_with_hasher(settings.hasher()))
     }
 
     #[inline]

@@ -42,13 +42,16 @@ where
     ///
     /// Giving a floor or `EvictOwn` to an authority that had neither walks the whole cache once.
     /// Floors should add up to less than the capacity: where they cannot all be kept, inserts are
-    /// refused.
+    /// refused. This logs a warning if they add up to more.
     ///
     /// # Errors
     /// If the quota contradicts itself or the capacity.
     pub fn set_quota(&self, authority: A, quota: Quota) -> Result<(), ConfigError> {
         quota.check("set_quota", self.engine().parts.shared.capacity.max())?;
         admin::set_quota(self.engine(), &authority, Some(quota));
+        if quota.floor > 0 {
+            admin::warn_of_excess_floors(&self.engine().parts);
+        }
         Ok(())
     }
 
@@ -72,6 +75,9 @@ where
             self.engine().parts.shared.capacity.max(),
         )?;
         admin::set_default_quota(&self.engine().erased(), quota);
+        if quota.floor > 0 {
+            admin::warn_of_excess_floors(&self.engine().parts);
+        }
         Ok(())
     }
 }

@@ -229,6 +229,26 @@ impl<K, V, A> CacheBuilder<K, V, A> {
         self
     }
 
+    /// Shares the cache fairly among its authorities, with no number to choose. An authority may use
+    /// all the room that is free. When the cache is full, those that hold the most give way first,
+    /// and [`OverFairShare`](crate::AlarmKind::OverFairShare) names them. Quotas still apply.
+    ///
+    /// ```
+    /// let cache = rainbarrel::Cache::builder()
+    ///     .max_capacity(1_000)
+    ///     .authority(|(tenant, _): &(&str, u32), _: &()| *tenant)
+    ///     .fair_shares()
+    ///     .build();
+    /// (0..100).for_each(|page| _ = cache.insert(("shop", page), ()));
+    /// (0..10_000).for_each(|page| _ = cache.insert(("crawler", page), ()));
+    /// assert_eq!(cache.usage(&"shop").entries, 100);
+    /// assert_eq!(cache.usage(&"crawler").entries, 900);
+    /// ```
+    pub fn fair_shares(mut self) -> Self {
+        self.config.base.has_fair_shares = true;
+        self
+    }
+
     /// Gives one authority a quota of its own, in place of the default.
     pub fn quota(mut self, authority: A, quota: Quota) -> Self {
         self.config.overrides.push((authority, quota));

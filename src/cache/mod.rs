@@ -32,6 +32,7 @@ pub use settings::Settings;
 pub use stale::{Refresh, Served};
 pub use view::View;
 
+use crate::engine::quota::admin::release_held_back;
 use crate::engine::{Engine, maintenance, spread, stats};
 use crate::time::Timestamp;
 use crate::types::Authority;
@@ -224,6 +225,7 @@ where
     /// quiet; [`Upkeep`](crate::Upkeep) can make it for you.
     pub fn run_pending_tasks(&self) {
         maintenance::run_pending_tasks(&self.engine().erased());
+        release_held_back(&self.engine().erased());
         #[cfg(any(feature = "metrics", feature = "metrics-024"))]
         self.inner.record_metrics();
     }
@@ -261,6 +263,7 @@ where
         const LOOK_AGAIN: Duration = Duration::from_millis(250);
         let engine = &self.engine;
         maintenance::run_pending_tasks(&engine.for_upkeep());
+        release_held_back(&engine.for_upkeep());
         #[cfg(any(feature = "metrics", feature = "metrics-024"))]
         self.record_metrics();
         let until =

@@ -118,6 +118,7 @@ fn parts(
         quotas: has_authorities.then(|| {
             Box::new(QuotaTable::new(
                 config.default_quota.unwrap_or_default(),
+                config.has_fair_shares,
                 accounts,
             ))
         }),
@@ -157,6 +158,8 @@ pub(crate) fn build<K, V, A: Authority>(
     );
     let (counts_bytes, fullness) = (base.counts_bytes, base.fullness);
     let spare_slots = (2 * segments(&base).count()).min(MAX_SPARE_SLOTS);
+    let watches_links =
+        base.has_fair_shares || base.default_quota.is_some_and(|quota| quota.floor > 0);
     let mut engine = Engine {
         allows_fast_path: base.time_to_idle.is_none() && !base.looks_at_each_lifetime(),
         has_uniform_entries: base.time_to_idle.is_none()
@@ -182,6 +185,9 @@ pub(crate) fn build<K, V, A: Authority>(
         on_alarm,
     };
     engine.parts.loads.shape = SharedShape::new(expected(&engine).shape());
+    if watches_links {
+        engine.parts.policy.watch_links();
+    }
     engine.has_uniform_entries &= !engine.parts.policy.watches_links();
     engine.allows_fast_path &= engine.has_authorities() == engine.authority_of.is_some();
     let shared = &engine.parts.shared;

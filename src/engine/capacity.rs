@@ -79,6 +79,8 @@ struct Reserved {
     pinned: AtomicU64,
     /// The unpinned weight that floors protect.
     floor_weight: AtomicI64,
+    /// The entries that are pinned or weightless. `Relaxed`: it only steers the policy.
+    unevictable: Gauge,
 }
 
 impl Capacity {
@@ -247,6 +249,52 @@ impl Capacity {
     #[inline]
     pub(crate) fn floor_weight(&self) -> u64 {
         self.reserved.floor_weight.load(SeqCst).max(0) as u64
+    }
+
+    #[inline]
+    pub(crate) fn add_unevictable(&self, change: i64) {
+        if change != 0 {
+            self.reserved.unevictable.fetch_add(change as u64, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_unevictable(&self) -> bool {
+        self.reserved.unevictable.load(Relaxed) != 0
+    }
+
+    /// The entries that are neither pinned nor weightless.
+    #[inline]
+    fn unpinned_entries(&self) -> u64 {
+        let unevictable = (self.reserved.unevictable.load(Relaxed) as i64).max(0);
+        self.entries().saturating_sub(unevictable as u64)
+    }
+
+    /// The mean weight of those.
+    #[inline]
+    pub(crate) fn mean_weight(&self) -> u64 {
+        self.weight().saturating_sub(self.pinned()) / self.unpinned_entries().max(1)
+    }
+
+    /// About how many of those are not under a floor.
+    #[inline]
+    pub(crate) fn evictable_entries(&self) -> u64 {
+        let (entries, floor_weight) = (self.unpinned_entries(), self.floor_weight());
+        if floor_weight == 0 {
+            return entries;
+        }
+        let unpinned = self.weight().saturating_sub(self.pinned());
+        let free = u128::from(unpinned.saturating_sub(floor_weight));
+        (u128::from(entries) * free / u128::from(unpinned.max(1))) as u64
+    }
+
+    /// Whether `amount` more would be over the limit.
+    pub(crate) fn lacks_room_for(&self, amount: i64) -> bool {
+        self.weight() as i64 + amount > self.target()
+    }
+
+    pub(crate) fn is_nearly_full(&self) -> bool {
+        self.lacks_room_for(self.max() as i64 / 8)
     }
 
     #[inline]

@@ -45,6 +45,7 @@ pub(crate) struct BaseConfig {
     pub(crate) max_backlog: u64,
     pub(crate) max_backlog_weight: u64,
     pub(crate) default_quota: Option<Quota>,
+    pub(crate) has_fair_shares: bool,
     pub(crate) fullness: Option<(u64, u64)>,
     pub(crate) pin_hysteresis: Option<u64>,
     pub(crate) refusal_quiet_time: Duration,
@@ -75,6 +76,7 @@ impl<K, V, A> Default for Config<K, V, A> {
             max_backlog: DEFAULT_BACKLOG,
             max_backlog_weight: u64::MAX,
             default_quota: None,
+            has_fair_shares: false,
             fullness: None,
             pin_hysteresis: None,
             refusal_quiet_time: Duration::from_secs(1),
@@ -199,6 +201,10 @@ fn check<A: Authority>(
 ) -> Result<(), ConfigError> {
     base.check()?;
     let capacity = base.capacity();
+    ConfigError::when(
+        base.has_fair_shares && !has_authority,
+        format_args!("fair_shares needs authority"),
+    )?;
     if let Some(quota) = base.default_quota {
         ConfigError::when(
             !has_authority,

@@ -110,13 +110,17 @@ fn release_memory(engine: &dyn Writable) {
     let parts = engine.parts();
     parts.shared.capacity.release_all_spare();
     engine.collect_all();
-    let mut has_resized = false;
-    while engine.write_erased(&mut |txn| {
-        let has_more = parts.resize(txn.cx, STEPS_PER_WRITE);
-        has_resized |= has_more || txn.cx.guard.table().has_deferred_arrays();
-        has_more
-    }) {}
-    if has_resized {
+    // A table that was still growing can only begin to shrink in a second round.
+    for _ in 0..2 {
+        let mut has_resized = false;
+        while engine.write_erased(&mut |txn| {
+            let has_more = parts.resize(txn.cx, STEPS_PER_WRITE);
+            has_resized |= has_more || txn.cx.guard.table().has_deferred_arrays();
+            has_more
+        }) {}
+        if !has_resized {
+            break;
+        }
         engine.collect_all();
     }
     if let Some(quotas) = &parts.quotas {

@@ -9,16 +9,22 @@ use super::expiry::reap::Expiry;
 use super::load::count::LoadCount;
 use super::load::purges::Purges;
 use super::quota::accounts::{Accounts, QuotaTable};
+use super::quota::floors::is_listed;
 use super::txn::{UnlinkClaimed, WriteTxn};
-use crate::raw::Resized;
+use crate::raw::{Entry, Resized};
 use crate::types::{Outcome, Refusal};
 use crate::upkeep::Notifier;
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 /// After each batch of removals a thread does this many steps of resizing, and one more for every
 /// so many entries that it has removed.
 const STEPS_PER_PASS: u64 = 4;
 const DEPARTURES_PER_STEP: u64 = 4;
+
+/// A search that goes through this many buckets in vain calls for a summary.
+const BARREN_BUCKETS: u64 = 1 << 10;
+const BUCKETS_PER_STEP: u64 = 64;
 
 pub(crate) struct Parts {
     pub(crate) shared: Shared,
@@ -125,8 +131,31 @@ impl Parts {
             if let Resized::Shrank(..) = resized {
                 self.policy.on_shrink(cx);
             }
+            self.update_summary(cx, 1, false);
             true
         })
+    }
+
+    /// Does up to `steps` toward a summary of the evictable entries, if those are scarce or the caller
+    /// `insists`. Returns whether it did them all.
+    #[inline(never)]
+    pub(crate) fn update_summary(&self, cx: Context<'_>, steps: u64, insists: bool) -> bool {
+        let accounts = OnceCell::new();
+        let floors = || (self.quotas.as_deref()).filter(|table| table.has_floors());
+        let is_listed = |entry: Entry<'_>, enough| {
+            let accounts = accounts.get_or_init(|| floors().map(|table| Accounts::new(table, cx)));
+            is_listed(accounts.as_ref(), entry, enough)
+        };
+        (self.policy).update_summary(cx, (self.nodes(), steps), insists, &is_listed)
+    }
+
+    /// For after a search for a victim. One that has gone far in vain builds as much of a summary.
+    #[inline]
+    pub(crate) fn review_search(&self, cx: Context<'_>) {
+        let barren = cx.thread().eviction.barren_buckets.take();
+        if barren >= BARREN_BUCKETS {
+            self.update_summary(cx, barren / BUCKETS_PER_STEP, true);
+        }
     }
 
     /// The work that a thread does once for each batch of removals.
@@ -135,6 +164,12 @@ impl Parts {
         let departures = cx.counters().departures();
         let since = departures - cx.thread().departures_at_resize.replace(departures);
         self.resize(cx, STEPS_PER_PASS + since / DEPARTURES_PER_STEP);
+        if self.policy.watches_links()
+            || cx.capacity().has_unevictable()
+            || Resized::is_wanted(cx.guard, self.nodes())
+        {
+            self.update_summary(cx, since, false);
+        }
         self.backlog
             .update_allowance(&self.shared, cx.guard.table());
         self.review_backlog(cx);

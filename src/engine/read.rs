@@ -84,6 +84,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     }
     let Some(found) = reader.found() else {
         if access == Access::Read {
+            engine.parts.policy.on_miss(hash);
             reader.counter().count(false);
         }
         return Attempt::Miss;
@@ -180,6 +181,7 @@ pub(super) fn read_slow<K, V, A, R>(
         }
     }
     if access == Access::Read {
+        engine.parts.policy.on_miss(hash);
         counter.count(false);
     }
     None

@@ -14,6 +14,8 @@ pub(crate) struct ThreadState {
     pub(crate) generation: Cell<u32>,
     /// Loads begun less loads ended, not yet added to the cache's count.
     pub(crate) loads_delta: Cell<i32>,
+    /// Counts its evictions under fair shares, to spread the rarer work over them.
+    pub(crate) fair_evictions: Cell<u32>,
     /// Its count of departures when it last helped to shrink the table.
     pub(crate) departures_at_resize: Cell<u64>,
 }

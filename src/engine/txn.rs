@@ -137,8 +137,9 @@ impl<'g> WriteTxn<'g> {
     #[inline(always)]
     pub(crate) fn discard_uncharged(&self, unlinked: Unlinked<'_>, cause: RemovalCause) {
         let weight = unlinked.entry().weight();
-        if unlinked.entry().is_pinned() {
+        if unlinked.entry().is_pinned() || weight == 0 {
             self.cx.capacity().release_pins(weight.into());
+            self.cx.capacity().add_unevictable(-1);
         }
         self.add_delta(-1, -i64::from(weight));
         self.cx.retire(unlinked, cause);

@@ -35,4 +35,7 @@ pub enum AlarmKind<A = NoAuthority> {
     /// Removed entries that are still in use have reached half of
     /// [`max_reclaim_backlog`](crate::CacheBuilder::max_reclaim_backlog). It ends at a quarter.
     ReclaimBacklog,
+    /// Under [`fair_shares`](crate::CacheBuilder::fair_shares), this authority keeps having to give
+    /// way. The level is its weight, and the limit an equal share of the capacity.
+    OverFairShare(A),
 }

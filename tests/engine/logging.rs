@@ -104,3 +104,15 @@ fn ordinary_work_logs_nothing_and_a_caught_panic_logs_an_error() {
     let lines = logged(|| _ = cache.remove(&0));
     assert!(matches!(&lines[..], [line] if line.starts_with("ERROR") && line.contains("listener")));
 }
+
+#[test]
+fn floors_that_add_up_to_more_than_the_capacity_are_logged() {
+    let cache = tenants(100).quota('a', Quota::new().floor(60)).build();
+    let set =
+        |tenant, floor| logged(|| cache.set_quota(tenant, Quota::new().floor(floor)).unwrap());
+    assert_eq!([set('b', 40), set('b', 40)], [[""; 0]; 2]);
+    let warning = "message=the floors add up to more than the capacity floors=101 capacity=100";
+    assert_eq!(set('c', 1), [format!("WARN rainbarrel {warning}")]);
+    cache.clear_quota(&'a');
+    assert_eq!(set('c', 60), [""; 0]);
+}

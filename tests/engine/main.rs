@@ -9,6 +9,8 @@ mod compute;
 mod compute_once;
 mod entry;
 mod expiry;
+mod fair_shares;
+mod hit_ratio;
 mod hostile;
 mod layout;
 mod loading;

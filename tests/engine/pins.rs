@@ -124,3 +124,17 @@ fn racing_pins_fill_the_cache_exactly() {
         (500, 500)
     );
 }
+
+#[test]
+fn an_expired_pin_causes_no_refusal_among_many_that_have_outlived_their_timers() {
+    let clock = rainbarrel::ManualClock::new();
+    let builder = Cache::builder().max_capacity(5_000).clock(clock.clone());
+    let cache = builder.time_to_idle(secs(60)).build();
+    (1..5_000).for_each(|key| _ = cache.insert_with(key, (), pinned()));
+    clock.advance(secs(10));
+    cache.insert_with(0, (), pinned());
+    clock.advance(secs(10));
+    (1..5_000).for_each(|key| _ = cache.get(&key));
+    clock.advance(secs(55));
+    assert!(cache.insert(5_000, ()).is_stored());
+}

@@ -179,3 +179,14 @@ fn the_size_aware_policy_keeps_light_and_often_read_entries() {
     assert!(left(0..1_000) >= 900, "{}", left(0..1_000));
     assert_eq!([left(1_000..1_010), left(1_010..1_020)], [10, 0]);
 }
+
+#[test]
+fn the_history_shrinks_when_heavy_entries_replace_light_ones() {
+    let builder = Cache::builder().max_capacity(50_000);
+    let cache = builder.weigher(|_, weight: &u32| *weight).build();
+    (0..60_000).for_each(|key| _ = cache.insert(key, 1));
+    assert!(cache.memory_usage().eviction > 200_000);
+    (60_000..70_000).for_each(|key| _ = cache.insert(key, 500));
+    let (entries, bytes) = (cache.entry_count(), cache.memory_usage().eviction);
+    assert!(entries < 1_000 && bytes < 16_000, "{entries}, {bytes}");
+}

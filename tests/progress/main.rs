@@ -8,6 +8,8 @@
 mod calls;
 mod stop;
 mod subject;
+#[cfg(rainbarrel_check)]
+mod worst_case;
 
 use calls::Call;
 use stop::{Point, stop_at_each};

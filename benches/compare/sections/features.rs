@@ -32,7 +32,7 @@ fn with_ceilings(entrant: &Entrant, name: &'static str, percent_of_share: u64) -
     entrant.variant(name, |s| {
         s.quota = Some(Ceilings {
             authorities: AUTHORITIES,
-            ceiling: fair_share * percent_of_share / 100,
+            ceiling: Some(fair_share * percent_of_share / 100),
         })
     })
 }

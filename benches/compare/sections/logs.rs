@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::shapes::{Policies, share};
+use super::shapes::Policies;
 use super::traces::read_unpacked;
 use crate::contenders::any::Setup;
 use crate::options::Options;
 use crate::report::{Report, count};
+use crate::shapes::share;
 
 /// The default capacities, in percent of the bytes of a log's distinct keys.
 const SIZES: [u64; 3] = [1, 5, 20];
@@ -62,7 +63,8 @@ pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     let mut policies = Policies::new(options, "Log, bytes");
     for (path, capacities) in &options.logs {
         let log = Log::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
-        let name = path.file_prefix().unwrap_or_default().to_string_lossy();
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let name = name.split('.').next().unwrap_or_default();
         let total: u64 = log.sizes.iter().map(|&size| u64::from(size)).sum();
         let capacities = match capacities.is_empty() {
             true => SIZES.map(|percent| (total * percent / 100).max(1)).to_vec(),

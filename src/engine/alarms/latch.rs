@@ -2,15 +2,15 @@
 
 use super::queue::ErasedAuthority;
 use crate::engine::context::Context;
-use crate::sync::{AtomicU64, SeqCst};
+use crate::sync::{AtomicU32, SeqCst};
 use crate::types::{Alarm, AlarmKind};
 
 /// An alarm's kind, its level and its limit.
 pub(crate) type Description = (AlarmKind<ErasedAuthority>, u64, u64);
 
-/// The state, in the low bit, under the sequence number of the last change.
+/// The state, in the low bit, under the low bits of the sequence number of the last change.
 #[derive(Default)]
-pub(crate) struct Latch(AtomicU64);
+pub(crate) struct Latch(AtomicU32);
 
 impl Latch {
     #[inline]
@@ -30,8 +30,12 @@ impl Latch {
             return false;
         }
         let sequence = cx.shared.alarm_sequence.fetch_add(1, SeqCst) + 1;
-        let changed =
-            (self.0).compare_exchange(word, sequence << 1 | u64::from(raised), SeqCst, SeqCst);
+        let changed = (self.0).compare_exchange(
+            word,
+            (sequence as u32) << 1 | u32::from(raised),
+            SeqCst,
+            SeqCst,
+        );
         if changed.is_ok() {
             let (kind, level, limit) = describe();
             cx.thread().alarms.push(Alarm {

@@ -1,6 +1,7 @@
 //! Alarms in the `tracing` log, at a bounded rate.
 
 use super::queue::ErasedAuthority;
+use crate::raw::OnceBox;
 use crate::sync::{AtomicU64, Relaxed};
 use crate::types::{Alarm, AlarmKind};
 
@@ -11,7 +12,7 @@ const WINDOW_NANOS: i64 = 10_000_000_000;
 #[derive(Default)]
 pub(crate) struct AlarmLog {
     /// For each kind, a window over the count in it. `Relaxed`: they publish nothing.
-    logged: [AtomicU64; 5],
+    logged: OnceBox<[AtomicU64; 6]>,
 }
 
 impl AlarmLog {
@@ -26,7 +27,7 @@ impl AlarmLog {
             }
         };
         let count = |word| Some(window + (in_window(word) + 1).min(LOGGED_PER_WINDOW + 1));
-        self.logged[kind]
+        self.logged.get_or_init(Default::default)[kind]
             .fetch_update(Relaxed, Relaxed, count)
             .map_or(0, in_window)
     }
@@ -38,6 +39,7 @@ impl AlarmLog {
             AlarmKind::FullOfPins => (2, "full_of_pins", None),
             AlarmKind::Refusing => (3, "refusing", None),
             AlarmKind::ReclaimBacklog => (4, "reclaim_backlog", None),
+            AlarmKind::OverFairShare(authority) => (5, "over_fair_share", Some(authority)),
         };
         let earlier = self.count(index, now);
         let Alarm {

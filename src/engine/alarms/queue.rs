@@ -28,6 +28,9 @@ pub(crate) fn with_type<A: Any + Clone>(alarm: &Alarm<ErasedAuthority>) -> Alarm
         AlarmKind::OverCeiling(authority) => {
             AlarmKind::OverCeiling(downcast::<A>(authority).clone())
         }
+        AlarmKind::OverFairShare(authority) => {
+            AlarmKind::OverFairShare(downcast::<A>(authority).clone())
+        }
         AlarmKind::FullOfPins => AlarmKind::FullOfPins,
         AlarmKind::Refusing => AlarmKind::Refusing,
         AlarmKind::ReclaimBacklog => AlarmKind::ReclaimBacklog,

@@ -3,7 +3,7 @@
 use super::local::{Local, MAX_BATCH};
 use super::stripes::Stripes;
 use crate::raw::{prefetch_to_write, zeroed_slice};
-use crate::sync::{AtomicU16, AtomicU64, CHECKING, Relaxed};
+use crate::sync::{AtomicU16, AtomicU32, AtomicU64, CHECKING, Relaxed};
 use crossbeam_utils::CachePadded;
 
 /// An entry's queue byte: it is the CLOCK's, or on probation. Higher values count the hand's visits.
@@ -22,6 +22,16 @@ const ENTRIES_PER_STRIPE: usize = if CHECKING { 8 } else { 4096 };
 const TICKS_PER_CACHE: u64 = 20;
 /// A ghost that is fewer than this many ticks old shows that its area is too small.
 const RECENT_TICKS: u16 = 2;
+/// Probation's target size, in hundredths of the entries: at first, at least and at most.
+const FIRST_SHARE: u64 = 5;
+const LEAST_SHARE: u64 = 1;
+const GREATEST_SHARE: u64 = 80;
+/// The target moves in these parts of an entry.
+const PARTS: i32 = 64;
+/// A history for this many entries serves any fewer.
+const TINY: u64 = 32;
+/// An entry is light if it weighs under this part of the mean.
+const LIGHT_PART: u64 = 4;
 /// The hand's travel is noted in these parts of a lap.
 const LAP: u16 = 64;
 
@@ -39,6 +49,8 @@ pub(super) struct History {
     batch: usize,
     /// How many evictions a thread counts before it adds them to the totals.
     departures_per_flush: usize,
+    /// Entries that weigh less than this skip probation.
+    light: AtomicU32,
     queue: Stripes,
     /// Direct-mapped.
     ghosts: Box<[AtomicU16]>,
@@ -53,12 +65,12 @@ pub(super) struct History {
 /// Written once for each flush.
 #[derive(Default)]
 struct Busy {
-    /// How many entries probation should hold.
+    /// How many entries probation should hold, in `PARTS`.
     target: AtomicU64,
     departures: [AtomicU64; 2],
 }
 
-/// Magazine the cache line when nothing changes.
+/// Spares the cache line when nothing changes.
 fn update(word: &AtomicU16, value: u16) -> bool {
     let changed = word.load(Relaxed) != value;
     if changed {
@@ -67,12 +79,20 @@ fn update(word: &AtomicU16, value: u16) -> bool {
     changed
 }
 
+fn target_for(size: u64, share: u64) -> u64 {
+    (size * share / 100).max(1) * PARTS as u64
+}
+
 impl History {
-    pub(super) fn new(size: u64, segments: usize) -> Self {
+    /// Probation keeps the share that it had in the `previous` history.
+    pub(super) fn new(size: u64, segments: usize, previous: Option<&Self>) -> Self {
         let largest_batch = if CHECKING { 2 } else { MAX_BATCH };
         // A model's cache is tiny, and must still have entries left over in a batch.
         let smallest_batch = if cfg!(rainbarrel_loom) { 2 } else { 1 };
-        let target = AtomicU64::new((size / 10).max(1));
+        let share = previous.map_or(FIRST_SHARE, |previous| {
+            (previous.target() * 100 / previous.size.max(TINY)).clamp(FIRST_SHARE, GREATEST_SHARE)
+        });
+        let target = AtomicU64::new(target_for(size, share));
         let batch = (size as usize / (128 * segments)).clamp(smallest_batch, largest_batch);
         let stripes = (segments / SEGMENTS_PER_STRIPE).min(size as usize / ENTRIES_PER_STRIPE);
         let stripes = 1 << stripes.max(1).ilog2();
@@ -80,7 +100,11 @@ impl History {
             size,
             batch,
             departures_per_flush: batch * stripes,
-            queue: Stripes::new(stripes, size as usize * 3 / 4),
+            light: AtomicU32::new(0),
+            queue: Stripes::new(
+                stripes,
+                (size * GREATEST_SHARE / 100) as usize + 4 * batch * stripes,
+            ),
             ghosts: zeroed_slice(size as usize * GHOSTS_PER_ENTRY),
             ghost_ages: [AtomicU16::new(0), AtomicU16::new(AREA_BIT)],
             hand: AtomicU16::new(0),
@@ -102,12 +126,36 @@ impl History {
 
     #[inline]
     pub(super) fn fits(&self, entries: u64) -> bool {
-        (self.size / 2..=self.size * 2).contains(&entries)
+        (self.size / 2..=self.size * 2).contains(&entries) || self.size.max(entries) <= TINY
     }
 
     #[inline]
     pub(super) fn target(&self) -> u64 {
-        self.busy.target.load(Relaxed)
+        self.busy.target.load(Relaxed) / PARTS as u64
+    }
+
+    /// Whether probation has all the entries that it may have.
+    pub(super) fn is_probation_full(&self) -> bool {
+        self.queue.len() >= self.size * GREATEST_SHARE / 100
+    }
+
+    #[inline(always)]
+    pub(super) fn is_light(&self, weight: u32) -> bool {
+        weight < self.light.load(Relaxed)
+    }
+
+    /// Follows the mean weight, though not every small change of it.
+    #[inline]
+    pub(super) fn note_mean_weight(&self, mean: u64) {
+        let light = (mean / LIGHT_PART) as u32;
+        if self.light.load(Relaxed).abs_diff(light) > light / 8 {
+            self.light.store(light, Relaxed);
+        }
+    }
+
+    /// One in `2^bits` lookups that miss is enough to steer by.
+    pub(super) fn miss_sampling_bits(&self) -> u32 {
+        (self.size / 64).clamp(1, 256).ilog2()
     }
 
     #[inline]
@@ -148,54 +196,68 @@ impl History {
         if let (Area::Probation, true) = (area, ticked) {
             self.hand_at_tick[usize::from(tick)].store(self.hand.load(Relaxed), Relaxed);
         }
+        if let Area::Probation = area {
+            local.unaged.update(|unaged| unaged + count as usize);
+        }
         if local.target_delta.get() != 0 {
-            let moved = self
-                .target()
-                .saturating_add_signed(local.target_delta.take().into());
-            let (least, most) = ((self.size / 100).max(1), (self.size * 7 / 10).max(1));
+            let target = self.busy.target.load(Relaxed);
+            let moved = target.saturating_add_signed(local.target_delta.take().into());
+            let [least, most] = [LEAST_SHARE, GREATEST_SHARE].map(|it| target_for(self.size, it));
             self.busy.target.store(moved.clamp(least, most), Relaxed);
         }
     }
 
-    /// Whether `hash` was evicted lately and has earned a place in the CLOCK.
+    /// Whether `hash` may have been evicted lately.
     #[inline(always)]
-    pub(super) fn is_ghost_hit(&self, hash: u32, local: &Local) -> bool {
+    pub(super) fn has_ghost(&self, hash: u32) -> bool {
+        self.ghosts[self.ghost_index(hash)].load(Relaxed) >> TAG_SHIFT == u16::from(hash as u8)
+    }
+
+    /// Takes the ghost of `hash`, whose return stands for this `many`. That shows that its area needs
+    /// a larger share, and the more so the sooner it has come.
+    ///
+    /// Returns whether it has earned a place in the CLOCK. One that left probation has only if it
+    /// would have lasted there: otherwise a loop that is larger than the cache would push out entries
+    /// that are sure to be read.
+    pub(super) fn take_ghost(&self, hash: u32, many: i32, local: &Local) -> bool {
         let slot = &self.ghosts[self.ghost_index(hash)];
         let ghost = slot.load(Relaxed);
-        ghost >> TAG_SHIFT == u16::from(hash as u8) && self.judge_return(slot, ghost, local)
-    }
-
-    /// An entry that comes back at once shows that its area needs a larger share. One that left
-    /// probation joins the CLOCK only if it would have lasted there: otherwise a loop that is
-    /// larger than the cache would push out entries that are sure to be read.
-    #[inline(never)]
-    fn judge_return(&self, slot: &AtomicU16, ghost: u16, local: &Local) -> bool {
         slot.store(0, Relaxed);
-        let (area, toward) = match ghost & AREA_BIT {
-            0 => (Area::Probation, 1),
-            _ => (Area::Main, -1),
-        };
-        if self.ghost_ages[area as usize]
-            .load(Relaxed)
-            .wrapping_sub(ghost)
-            % TICKS
-            < RECENT_TICKS
-        {
-            local
-                .target_delta
-                .update(|target_delta| target_delta.saturating_add(toward));
-            return true;
+        if ghost == 0 {
+            return false;
         }
+        let (area, step) = match ghost & AREA_BIT {
+            0 => (Area::Probation, PARTS),
+            _ => (Area::Main, -PARTS * 3 / 2),
+        };
+        let now = self.ghost_ages[area as usize].load(Relaxed);
+        let age = now.wrapping_sub(ghost) % TICKS;
+        let step = match age < RECENT_TICKS {
+            true => step,
+            false => step * i32::from(RECENT_TICKS) / (2 * i32::from(age)),
+        };
+        (local.target_delta).update(|delta| delta.saturating_add(step * many));
         let hand_then = self.hand_at_tick[usize::from(ghost % TICKS)].load(Relaxed);
-        matches!(area, Area::Main) || self.hand.load(Relaxed).wrapping_sub(hand_then) <= LAP * 3 / 4
+        age < RECENT_TICKS
+            || matches!(area, Area::Main)
+            || self.hand.load(Relaxed).wrapping_sub(hand_then) <= LAP * 3 / 4
     }
 
+    /// Returns whether the thread's arrivals now make a batch, which it must [`Self::push_batch`].
     #[inline(always)]
-    pub(super) fn enqueue(&self, hash: u32, local: &Local) {
+    pub(super) fn enqueue(&self, hash: u32, local: &Local) -> bool {
         local.arriving.push(hash);
-        if local.arriving.len() >= self.batch {
-            self.queue.push_batch(local);
-        }
+        local.arriving.len() >= self.batch
+    }
+
+    #[inline]
+    pub(super) fn push_batch(&self, local: &Local) {
+        self.queue.push_batch(local);
+    }
+
+    /// Takes the oldest `count` entries.
+    pub(super) fn dequeue_oldest(&self, count: usize, local: &Local) {
+        self.queue.pop_batch(count, 0, local);
     }
 
     /// Takes the oldest batch, if probation holds at least `target` entries.

@@ -44,6 +44,10 @@ impl HashBuffer {
         self.hashes[self.len().wrapping_sub(count) % MAX_BATCH].get()
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = u32> {
+        self.hashes[..self.len()].iter().map(Cell::get)
+    }
+
     /// Empties the stack, oldest first.
     pub(super) fn drain(&self) -> impl Iterator<Item = u32> {
         self.hashes[..self.len.take()].iter().map(Cell::get)
@@ -100,9 +104,14 @@ pub(crate) struct Local {
     /// Likewise for the stripes of probation.
     pub(super) arrival_stripe: Cell<usize>,
     pub(super) departure_stripe: Cell<usize>,
-    /// Not yet added to the history: evictions from each area, and moves of probation's target size.
+    /// Not yet added to the history: evictions from each area, and moves of probation's target,
+    /// in parts of an entry.
     pub(super) departures: [Cell<usize>; 2],
     pub(super) target_delta: Cell<i32>,
+    /// Its evictions from probation that the hand has yet to take steps for.
+    pub(super) unaged: Cell<usize>,
+    /// The buckets that its search for a victim has gone through in vain.
+    pub(crate) barren_buckets: Cell<u64>,
     /// Hashes on their way into probation, and out of it.
     pub(super) arriving: HashBuffer,
     pub(super) leaving: HashBuffer,

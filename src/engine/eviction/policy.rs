@@ -1,18 +1,24 @@
 //! The eviction policy's few calls: on a read, on an insert, and for the next victim.
 
-use super::hand::Hands;
+use super::hand::{Hands, Wanted};
+use super::heavy::HeavyEntries;
 use super::history::{Area, History};
 use super::probation;
 use super::sampling::Sampler;
+use super::summary::IsListed;
 use crate::engine::capacity::Capacity;
 use crate::engine::context::Context;
 use crate::engine::segments::Segments;
-use crate::raw::{Entry, EpochCell, Guard, Position, Table, Unlinked};
+use crate::raw::{Entry, EpochCell, Guard, OnceBox, Position, Table, Unlinked};
 use crate::sync::{Hint, Relaxed};
 use crate::types::{EvictionPolicy, RemovalCause};
+use crossbeam_utils::CachePadded;
+use std::sync::atomic::AtomicU32;
 
-/// A cache with no more entries than this never evicts a newcomer for its own insert.
-const ALWAYS_ADMITS_UP_TO: u64 = 32;
+/// An entry that weighs less is never the victim of its own insert.
+const LEAST_REJECTED_WEIGHT: u32 = 64;
+/// Misses are sampled by the bits of their hashes from here up. Those below are a ghost's tag.
+const MISS_SHIFT: u32 = 8;
 
 pub(crate) struct Policy {
     is_scan_resistant: bool,
@@ -26,6 +32,13 @@ pub(crate) struct Policy {
     sampler: Option<Box<Sampler>>,
     /// Whether writes must call [`Self::on_link`].
     watches_links: Hint,
+    /// Whether that is so for good, and not only while there is a summary.
+    always_watches: Hint,
+    /// A lookup that misses a hash with none of these bits leaves it in `missed`, for a writer to
+    /// look up among the ghosts. A reader cannot, since it does not keep the history from being freed.
+    miss_mask: AtomicU32,
+    missed: OnceBox<CachePadded<AtomicU32>>,
+    heavy: OnceBox<HeavyEntries>,
 }
 
 impl Policy {
@@ -35,8 +48,9 @@ impl Policy {
             EvictionPolicy::Clock => (false, 2, 2),
             EvictionPolicy::Lru | EvictionPolicy::SizeAware => (false, 0, u8::MAX),
         };
-        let watches_links = Hint::default();
+        let [watches_links, always_watches] = [(); 2].map(|()| Hint::default());
         watches_links.set(step == 0);
+        always_watches.set(step == 0);
         Self {
             is_scan_resistant,
             step,
@@ -46,6 +60,10 @@ impl Policy {
             sampler: (step == 0)
                 .then(|| Box::new(Sampler::new(policy == EvictionPolicy::SizeAware))),
             watches_links,
+            always_watches,
+            miss_mask: AtomicU32::new(u32::MAX),
+            missed: OnceBox::default(),
+            heavy: OnceBox::default(),
         }
     }
 
@@ -69,6 +87,18 @@ impl Policy {
             entry.freq().store(freq + self.step, Relaxed);
         }
         true
+    }
+
+    /// Notes a lookup that found nothing. It may be for an entry that was evicted too soon, and that
+    /// nobody inserts again.
+    #[inline(always)]
+    pub(crate) fn on_miss(&self, hash: u32) {
+        if hash & self.miss_mask.load(Relaxed) == 0 {
+            crate::hint::cold_path();
+            if let Some(missed) = self.missed.get().filter(|it| it.load(Relaxed) != hash) {
+                missed.store(hash, Relaxed);
+            }
+        }
     }
 
     #[inline(never)]
@@ -116,15 +146,24 @@ impl Policy {
         }
     }
 
-    /// If so, every entry must be linked in a transaction, which calls [`Self::on_link`].
+    /// If so from the start, every entry must be linked in a transaction. If only later, an entry that
+    /// is linked without one must replace one of its own weight, or be given to [`Self::trade`].
     #[inline(always)]
     pub(crate) fn watches_links(&self) -> bool {
         self.watches_links.get()
     }
 
+    pub(crate) fn watch_links(&self) {
+        self.always_watches.set(true);
+        self.watches_links.set(true);
+    }
+
     /// Notes an entry before room is made for it. It `is_new` unless it takes the place of a fresh,
     /// evictable one.
     pub(crate) fn on_link(&self, cx: Context<'_>, new: Entry<'_>, is_new: bool) {
+        if new.is_evictable() {
+            self.hands.summary.insert(cx.guard, new.hash());
+        }
         if let Some(sampler) = self.sampler.as_ref().filter(|_| is_new) {
             self.touch(new, 0, cx.guard.table(), cx.capacity());
             sampler.on_new(cx, new);
@@ -143,7 +182,11 @@ impl Policy {
     #[inline(always)]
     pub(crate) fn on_insert(&self, cx: Context<'_>, new: Entry<'_>) {
         if let Some(history) = self.history.get(cx.guard).filter(|_| new.is_evictable()) {
-            probation::admit(new, history, &cx.thread().eviction);
+            match history.is_light(new.weight()) {
+                // Keeping it long costs next to nothing.
+                true => new.freq().store(self.top, Relaxed),
+                false => probation::admit(cx, new, history, &self.hands),
+            }
         }
     }
 
@@ -175,41 +218,74 @@ impl Policy {
             return false;
         };
         cx.retire(victim, RemovalCause::Size);
-        probation::admit(new, history, &cx.thread().eviction);
+        probation::admit(cx, new, history, &self.hands);
         true
     }
 
-    /// Where the next `eligible` victim is, or was until another thread took it. `None` only if a
+    /// Where the next `wanted` victim is, or was until another thread took it. `None` only if a
     /// walk over the whole cache found none.
     pub(crate) fn next_victim<'g>(
         &self,
         cx: Context<'g>,
-        eligible: &impl Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) -> Option<Position<'g>> {
         if let Some(sampler) = &self.sampler {
             Self::note_declining(cx, false);
-            return sampler.next_victim(cx, &self.hands, true, eligible);
+            return sampler.next_victim(cx, &self.hands, true, wanted);
         }
-        let history = self.history_for_full_cache(cx);
-        let (victim, area) = self.search(cx, history, eligible)?;
+        let (history, local) = (self.history_for_full_cache(cx), &cx.thread().eviction);
+        if let Some(history) = history
+            && let Some(slot) = self.missed.get()
+            && let missed @ 1.. = slot.load(Relaxed)
+        {
+            slot.store(0, Relaxed);
+            // An insert of the key, such as this one, takes the ghost itself.
+            if history.has_ghost(missed) && cx.guard.find(missed, |_| true).is_none() {
+                history.take_ghost(missed, 1 << history.miss_sampling_bits(), local);
+            }
+        }
+        let (victim, area) = self.search(cx, history, wanted)?;
         if let (Some(entry), Some(history)) = (victim.entry(), history) {
-            history.remember(entry.hash(), area, &cx.thread().eviction);
+            history.remember(entry.hash(), area, local);
         }
         Some(victim)
     }
 
-    /// Whether `new` should itself go, in place of the `eligible` entries that it would push out.
+    /// Takes back a victim that has not been evicted.
+    pub(crate) fn spare(&self, entry: Entry<'_>) {
+        if self.is_scan_resistant {
+            probation::promote(entry);
+        }
+    }
+
+    /// Whether [`Self::rejects`] may be true, under a policy that does not compare entries.
+    #[inline]
+    pub(crate) fn may_reject(&self, cx: Context<'_>, new: Entry<'_>) -> bool {
+        // One that has taken over the reads of an older value is no newcomer.
+        new.weight() >= LEAST_REJECTED_WEIGHT
+            && self.is_scan_resistant
+            && HeavyEntries::is_heavy(cx, new)
+            && new.freq().load(Relaxed) == 0
+    }
+
+    /// Whether `new` should itself go, in place of the `wanted` entries that it would push out.
     #[inline]
     pub(crate) fn rejects(
         &self,
         cx: Context<'_>,
         new: Entry<'_>,
-        eligible: &impl Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) -> bool {
-        new.weight() > 1
-            && cx.capacity().entries() > ALWAYS_ADMITS_UP_TO
-            && (self.sampler.as_ref())
-                .is_some_and(|sampler| sampler.rejects(cx, &self.hands, new, eligible))
+        match &self.sampler {
+            Some(sampler) => {
+                new.weight() >= LEAST_REJECTED_WEIGHT
+                    && sampler.rejects(cx, &self.hands, new, wanted)
+            }
+            None => {
+                self.may_reject(cx, new)
+                    && (self.heavy.get_or_init(HeavyEntries::default)).rejects(cx, new)
+            }
+        }
     }
 
     #[inline]
@@ -217,28 +293,19 @@ impl Policy {
         &self,
         cx: Context<'g>,
         history: Option<&History>,
-        eligible: &impl Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) -> Option<(Position<'g>, Area)> {
-        let Some(history) = history else {
-            return Some((self.hands.sweep_thoroughly(cx, None, eligible)?, Area::Main));
-        };
+        let hands = &self.hands;
         let from_probation = |force| {
-            Some((
-                probation::next_victim(cx, history, force, eligible)?,
-                Area::Probation,
-            ))
+            let victim = probation::next_victim(cx, (history?, hands), force, &wanted.is_eligible);
+            Some((victim?, Area::Probation))
         };
         from_probation(false)
-            .or_else(|| {
-                Some((
-                    self.hands.sweep_briefly(cx, Some(history), eligible)?,
-                    Area::Main,
-                ))
-            })
+            .or_else(|| Some((hands.sweep_briefly(cx, Some(history?), wanted)?, Area::Main)))
             .or_else(|| from_probation(true))
             .or_else(|| {
                 Some((
-                    self.hands.sweep_thoroughly(cx, Some(history), eligible)?,
+                    hands.sweep_thoroughly(cx, history, wanted)?,
                     Area::Probation,
                 ))
             })
@@ -251,18 +318,25 @@ impl Policy {
         cx: Context<'g>,
         declined: Option<&dyn Fn(Entry<'_>) -> bool>,
     ) -> Option<Position<'g>> {
-        let eligible =
-            |entry: Entry<'_>| entry.is_evictable() && !declined.is_some_and(|is| is(entry));
-        if let Some(sampler) = &self.sampler {
-            Self::note_declining(cx, declined.is_some());
-            return sampler.next_victim(cx, &self.hands, false, &eligible);
-        }
-        let history = self.history.get(cx.guard);
-        let (victim, area) = self.search(cx, history, &eligible)?;
-        if let (Some(entry), Area::Probation) = (victim.entry(), area) {
-            probation::put_back(cx, entry);
-        }
-        Some(victim)
+        let wanted = Wanted {
+            is_eligible: |entry: Entry<'_>| {
+                entry.is_evictable() && !declined.is_some_and(|is| is(entry))
+            },
+            is_listed: &|entry, _| entry.is_evictable(),
+        };
+        let victim = match &self.sampler {
+            Some(sampler) => {
+                Self::note_declining(cx, declined.is_some());
+                sampler.next_victim(cx, &self.hands, false, &wanted)
+            }
+            None => (self.search(cx, self.history.get(cx.guard), &wanted)).map(|(victim, _)| {
+                (victim.entry().into_iter()).for_each(|entry| probation::put_back(cx, entry));
+                victim
+            }),
+        };
+        // What one caller declines is no reason for a summary.
+        cx.thread().eviction.barren_buckets.set(0);
+        victim
     }
 
     fn note_declining(cx: Context<'_>, declines: bool) {
@@ -271,32 +345,67 @@ impl Policy {
         }
     }
 
-    /// A new history is begun if the number of entries has doubled or halved.
+    /// A new history is begun if the number of evictable entries has doubled or halved.
     fn history_for_full_cache<'g>(&'g self, cx: Context<'g>) -> Option<&'g History> {
-        let (size, history) = (cx.capacity().entries().max(1), self.history.get(cx.guard));
-        if !self.is_scan_resistant
-            || history
-                .is_some_and(|history| history.fits(size) || self.history.is_congested(cx.guard))
-        {
-            return history;
+        if !self.is_scan_resistant {
+            return None;
         }
-        self.history.replace(
-            cx.guard,
-            history,
-            Some(History::new(size, self.hands.count())),
-        )
+        let (size, mut history) = (
+            cx.capacity().evictable_entries().max(1),
+            self.history.get(cx.guard),
+        );
+        if !history.is_some_and(|history| history.fits(size) || self.history.is_congested(cx.guard))
+        {
+            let new = History::new(size, self.hands.count(), history);
+            let mask = ((1 << new.miss_sampling_bits()) - 1) << MISS_SHIFT;
+            self.missed.get_or_init(CachePadded::default);
+            self.miss_mask.store(mask, Relaxed);
+            history = self.history.replace(cx.guard, history, Some(new));
+        }
+        history.inspect(|history| history.note_mean_weight(cx.capacity().mean_weight()))
     }
 
     /// Frees a history that is far too large for what the cache now holds.
     pub(crate) fn on_shrink(&self, cx: Context<'_>) {
         let is_oversized =
-            |history: &&History| history.size() / 8 > cx.capacity().entries().max(1 << 7);
+            |history: &&History| history.size() / 4 > cx.capacity().entries().max(1 << 7);
         if let Some(history) = self.history.get(cx.guard).filter(is_oversized) {
             self.history.replace(cx.guard, Some(history), None);
         }
     }
 
+    /// Whether the hand goes by a summary.
+    #[inline]
+    pub(crate) fn has_summary(&self, guard: &Guard<'_>) -> bool {
+        self.hands.summary.exists(guard)
+    }
+
+    /// Does up to `steps` toward the summary that a table of `nodes` needs, and returns whether it
+    /// did them all. It `insists` on one if the hand has walked far in vain.
+    pub(crate) fn update_summary(
+        &self,
+        cx: Context<'_>,
+        (nodes, steps): (u64, u64),
+        insists: bool,
+        is_listed: IsListed<'_>,
+    ) -> bool {
+        (0..steps).all(|_| {
+            let has_stepped = self.hands.summary.step(cx, nodes, insists, is_listed);
+            // Whoever changes the flag looks again, so the last word is right.
+            let is_needed = || self.always_watches.get() || self.has_summary(cx.guard);
+            while is_needed() != self.watches_links() {
+                self.watches_links.set(is_needed());
+            }
+            has_stepped
+        })
+    }
+
+    /// For when entries may have become evictable in place.
+    pub(crate) fn forget_summary(&self, guard: &Guard<'_>) {
+        self.hands.summary.forget(guard);
+    }
+
     pub(crate) fn bytes(&self, guard: &Guard<'_>) -> u64 {
-        self.history.get(guard).map_or(0, History::bytes)
+        self.history.get(guard).map_or(0, History::bytes) + self.hands.summary.bytes(guard)
     }
 }

@@ -1,7 +1,7 @@
 //! Eviction by comparison: a thread takes the entries under the hands as a sample, and keeps those
 //! that deserve their room least as its next victims. A small cache is sampled whole.
 
-use super::hand::Hands;
+use super::hand::{Hands, Wanted};
 use super::local::{Candidate, Candidates};
 use super::recency::{Recency, Uses, era};
 use crate::engine::context::Context;
@@ -68,14 +68,15 @@ impl Sampler {
         }
     }
 
-    /// The `eligible` entry that should go next. It stays the next unless the caller `takes` it.
+    /// The `wanted` entry that should go next. It stays the next unless the caller `takes` it.
     pub(super) fn next_victim<'g>(
         &self,
         cx: Context<'g>,
         hands: &Hands,
         takes: bool,
-        eligible: &dyn Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) -> Option<Position<'g>> {
+        let eligible = &wanted.is_eligible;
         let candidates = &mut *cx.thread().eviction.candidates.borrow_mut();
         if candidates.era != era(self.recency.now()) {
             candidates.list.clear();
@@ -101,7 +102,7 @@ impl Sampler {
             // One that has been used since the sample may still be heavy enough to go.
             used.into_iter().for_each(|used| candidates.offer(used));
         }
-        self.sample(cx, hands, candidates, eligible);
+        self.sample(cx, hands, candidates, wanted);
         // Used or not, so that busy readers cannot keep an insert from its room.
         let Candidate { hash, uses, .. } = *candidates.list.last()?;
         if takes {
@@ -119,13 +120,13 @@ impl Sampler {
         cx: Context<'_>,
         hands: &Hands,
         new: Entry<'_>,
-        eligible: &dyn Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) -> bool {
         let score = |entry: Entry<'_>| self.judge(entry, self.recency.now()).score;
         let is_better =
             |victim: Entry<'_>| victim.weight() < new.weight() / 2 && score(victim) < score(new);
         self.is_size_aware
-            && (self.next_victim(cx, hands, false, eligible))
+            && (self.next_victim(cx, hands, false, wanted))
                 .is_some_and(|victim| victim.entry().is_some_and(is_better))
     }
 
@@ -143,12 +144,12 @@ impl Sampler {
         cx: Context<'_>,
         hands: &Hands,
         candidates: &mut Candidates,
-        eligible: &dyn Fn(Entry<'_>) -> bool,
+        wanted: &Wanted<'_, impl Fn(Entry<'_>) -> bool>,
     ) {
         let (now, list) = (self.recency.now(), &mut candidates.list);
         (candidates.era, candidates.newcomer) = (era(now), None);
-        candidates.is_whole_cache = hands.sample(cx, SAMPLE, |entry| {
-            let is_eligible = eligible(entry);
+        candidates.is_whole_cache = hands.sample(cx, SAMPLE, wanted.is_listed, |entry| {
+            let is_eligible = (wanted.is_eligible)(entry);
             if is_eligible {
                 list.push(self.judge(entry, now));
             }

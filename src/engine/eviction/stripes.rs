@@ -27,7 +27,7 @@ impl Stripe {
         }
     }
 
-    /// A slot that its txn has not yet filled holds an old hash, which does no harm.
+    /// A slot that its writer has not yet filled holds an old hash, which does no harm.
     fn take(&self, most: usize, if_at_least: u64, local: &Local) -> bool {
         let mut head = self.head.load(Relaxed);
         loop {
@@ -73,6 +73,12 @@ impl Stripes {
             .iter()
             .map(|stripe| size_of::<Stripe>() + size_of_val(&*stripe.slots))
             .sum()
+    }
+
+    /// About how many hashes it has, since the stripes move at one pace.
+    pub(super) fn len(&self) -> u64 {
+        let Stripe { head, tail, .. } = &self.0[0];
+        tail.load(Relaxed).saturating_sub(head.load(Relaxed)) * self.count() as u64
     }
 
     fn count(&self) -> usize {

@@ -16,6 +16,10 @@ const WRITES_PER_SCAN: u32 = 2;
 /// The same for writes that would have to read the clock to find out.
 const WRITES_PER_CLOCK_READ: u32 = 8;
 
+/// A write that looks for room scans at most this many chunks whose timers turn out to be early,
+/// which is about a thousand entries.
+const MAX_VAIN_SCANS: u64 = 1 << (11 - CHUNK_BITS);
+
 /// The write that a scan reaps for, and the time by which entries must have expired.
 type Reaping<'t, 'g> = Option<(&'t WriteTxn<'g>, i64)>;
 
@@ -133,16 +137,25 @@ impl Expiry {
             .is_some()
     }
 
-    /// Reaps until some entry has gone. Returns false if nothing has expired, anywhere.
+    /// Reaps until some entry has gone. Returns false if nothing has expired, or if so many entries
+    /// have outlived their timers that the search is given up.
     #[inline]
     pub(crate) fn reap_some(&self, txn: &WriteTxn<'_>) -> bool {
-        // A panic in the clock must not keep a linked entry from getting its room.
-        self.index.is_in_use()
-            && txn.try_now().is_some_and(|now| self.index.may_be_due(now))
-            && self.reap_until_one_goes(txn)
+        self.may_be_due(txn) && self.reap_until_one_goes(txn, MAX_VAIN_SCANS)
     }
 
-    /// The same, for a caller that then looks at the shared counts.
+    /// The same, but returns false only if nothing has expired, anywhere.
+    pub(crate) fn reap_thoroughly(&self, txn: &WriteTxn<'_>) -> bool {
+        self.may_be_due(txn) && self.reap_until_one_goes(txn, u64::MAX)
+    }
+
+    #[inline]
+    fn may_be_due(&self, txn: &WriteTxn<'_>) -> bool {
+        // A panic in the clock must not keep a linked entry from getting its room.
+        self.index.is_in_use() && txn.try_now().is_some_and(|now| self.index.may_be_due(now))
+    }
+
+    /// [`Self::reap_some`], for a caller that then looks at the shared counts.
     #[inline]
     pub(crate) fn reap_some_and_flush(&self, txn: &WriteTxn<'_>) -> bool {
         let has_reaped = self.reap_some(txn);
@@ -153,10 +166,12 @@ impl Expiry {
     }
 
     #[inline(never)]
-    fn reap_until_one_goes(&self, txn: &WriteTxn<'_>) -> bool {
+    fn reap_until_one_goes(&self, txn: &WriteTxn<'_>, mut scans: u64) -> bool {
         let (expired, capacity) = (&txn.cx.counters().expired, txn.cx.capacity());
         let (before, weight) = (expired.get(), capacity.weight());
-        while expired.get() == before && self.reap_chunk(txn, txn.now()) {}
+        while expired.get() == before && scans > 0 && self.reap_chunk(txn, txn.now()) {
+            scans -= 1;
+        }
         // Another reaper may have got there first.
         expired.get() != before || capacity.weight() < weight
     }

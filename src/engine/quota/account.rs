@@ -80,6 +80,9 @@ pub(crate) struct Account {
     /// Every entry joins `queue`, whatever the quota. It is never cleared, so that none is
     /// missed or doubled however quota changes and inserts interleave.
     keeps_queue: AtomicBool,
+    /// Under fair shares: how many more times it has lately given way than not, and its alarm.
+    pub(crate) pressure: AtomicU8,
+    pub(crate) held_back: Latch,
     /// The ids of its evictable entries, oldest first, and some of entries that have gone.
     pub(crate) queue: OnceBox<Queue>,
     own_quota: OnceBox<SharedQuota>,

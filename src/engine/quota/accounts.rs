@@ -13,7 +13,7 @@ use crate::raw::{
     Attributes, Entry, Guard, HashRange, Held, HeldRef, Item, Map, MapTypes, OnceBox, OwnedGuard,
     Position, Protected, Queue, Reader, ReclaimConfig, Resized, Search, Unlinked,
 };
-use crate::sync::{AtomicBool, AtomicI64, AtomicU32, CHECKING, Relaxed, SeqCst};
+use crate::sync::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, CHECKING, Gauge, Relaxed, SeqCst};
 use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
@@ -53,6 +53,15 @@ fn id_of(item: AccountItem<'_>) -> u64 {
     u64::from(item.entry().hash()) << 32 | u64::from(account_of(item).serial)
 }
 
+/// What writes have learned about fair shares. `Relaxed`: these are hints.
+#[derive(Default)]
+pub(super) struct FairShareHints {
+    /// The id of the account that holds the most.
+    pub(super) heaviest: AtomicU64,
+    /// What the authorities of the policy's victims hold, on average.
+    pub(super) level: AtomicU64,
+}
+
 pub(crate) struct QuotaTable {
     hasher: DefaultHashBuilder,
     pub(crate) map: Map<AccountTypes>,
@@ -61,18 +70,26 @@ pub(crate) struct QuotaTable {
     has_floors: AtomicBool,
     /// What one account takes, if the limit is in bytes.
     account_bytes: u64,
+    /// The sum of the floors in authorities' own quotas, and the number of those. `Relaxed`: they only
+    /// serve a warning.
+    pub(super) own_quotas: [Gauge; 2],
+    pub(super) has_fair_shares: bool,
+    pub(super) fair_shares: CachePadded<FairShareHints>,
     /// The next serial number, and the number of open accounts. `Relaxed`: they publish nothing.
     counts: CachePadded<(AtomicU32, AtomicI64)>,
 }
 
 impl QuotaTable {
-    pub(crate) fn new(default_quota: Quota, config: ReclaimConfig) -> Self {
+    pub(crate) fn new(default_quota: Quota, has_fair_shares: bool, config: ReclaimConfig) -> Self {
         let table = Self {
             hasher: DefaultHashBuilder::default(),
             map: Map::new(config),
             default_quota: SharedQuota::default(),
             has_floors: AtomicBool::new(false),
             account_bytes: 0,
+            own_quotas: Default::default(),
+            has_fair_shares,
+            fair_shares: CachePadded::default(),
             counts: CachePadded::default(),
         };
         table.note_quota(&default_quota);
@@ -97,6 +114,11 @@ impl QuotaTable {
         if quota.floor > 0 {
             self.has_floors.store(true, SeqCst);
         }
+    }
+
+    #[inline]
+    pub(crate) fn has_floors(&self) -> bool {
+        self.has_floors.load(SeqCst)
     }
 
     #[inline]
@@ -214,7 +236,7 @@ impl<'g> Accounts<'g> {
 
     #[inline]
     pub(crate) fn has_floors(&self) -> bool {
-        self.table.has_floors.load(SeqCst)
+        self.table.has_floors()
     }
 
     #[inline(always)]
@@ -301,7 +323,8 @@ impl<'g> Accounts<'g> {
             }
             // This also takes the place of an account that has closed and is not yet removed.
             let serial = serials.fetch_add(1, Relaxed);
-            let account = Account::new(serial, self.table.default_quota.needs_queue());
+            let keeps_queue = self.table.has_fair_shares || self.table.default_quota.needs_queue();
+            let account = Account::new(serial, keeps_queue);
             let node = map.new_node(
                 &self.guard,
                 hash,
@@ -454,12 +477,16 @@ impl<'a> AccountRef<'a> {
     #[inline(always)]
     pub(super) fn release(self) {
         if self.node.value().release_ref() {
-            Self::close(self.accounts, self.node.item().entry());
+            self.close();
         }
     }
 
     #[inline(never)]
-    fn close(Accounts { table, guard, .. }: &Accounts<'_>, entry: Entry<'_>) {
+    fn close(self) {
+        let (Accounts { table, guard, .. }, entry) = (self.accounts, self.node.item().entry());
+        if table.has_fair_shares {
+            self.set_held_back(false);
+        }
         table.counts.1.fetch_sub(1, Relaxed);
         if let Some(closed) = Position::of(guard, entry).remove() {
             closed.retire();
@@ -480,6 +507,20 @@ impl<'a> AccountRef<'a> {
     pub(super) fn describe_alarm(self) -> Description {
         let kind = AlarmKind::OverCeiling(Arc::clone(self.node.item().key()));
         (kind, self.weight(), self.quota().ceiling())
+    }
+
+    /// Raises or clears the alarm of fair shares. An account that has closed has none.
+    pub(super) fn set_held_back(self, is_held_back: bool) {
+        let describe = || {
+            let kind = AlarmKind::OverFairShare(Arc::clone(self.node.item().key()));
+            let mean =
+                self.accounts.cx.capacity().max() / self.accounts.table.open_accounts().max(1);
+            (kind, self.weight(), mean)
+        };
+        self.held_back.set(self.accounts.cx, is_held_back, describe);
+        if is_held_back && !self.is_open() {
+            self.held_back.set(self.accounts.cx, false, describe);
+        }
     }
 
     /// For after a removal, which may itself be part of reaping.

@@ -1,18 +1,23 @@
 //! The calls that ask about authorities or change their quotas.
 
-use super::account::Account;
+use super::account::{Account, SharedQuota};
 use super::accounts::{AccountRef, QuotaTable};
 use super::queue::EntryQueue;
 use super::self_eviction::{enforce_ceiling_once, review_alarm};
 use crate::engine::alarms::queue::{ErasedAuthority, downcast};
 use crate::engine::maintenance::{for_each_range, remove_entries};
-use crate::engine::parts::Writable;
+use crate::engine::parts::{Parts, Writable};
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
+use crate::raw::run_user_code;
+use crate::sync::Relaxed;
 use crate::types::{Authority, Quota, RemovalCause, Usage};
 use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::Arc;
+
+/// One write builds this many pieces of the summary at most.
+const SUMMARY_STEPS: u64 = 16;
 
 pub(crate) fn usage<K, V, A: Authority>(engine: &Engine<K, V, A>, authority: &A) -> Usage {
     let table = engine.parts.quotas.as_ref();
@@ -132,12 +137,22 @@ pub(crate) fn set_quota<K, V, A: Authority>(
         return;
     };
     quota.iter().for_each(|quota| table.note_quota(quota));
+    let mut has_less_floor = false;
     let changed = engine.write(|txn| {
         let accounts = txn.accounts?;
         let mut attempts = std::iter::repeat_with(|| accounts.find_or_open(authority.clone()));
         let handle = attempts.find(|handle| handle.take_ref())?;
         let account = handle.get();
+        let floor = account.quota().floor();
+        let share = |floor: Option<u64>| [floor.unwrap_or(0), floor.is_some().into()];
+        let old = share(account.own_quota().map(SharedQuota::floor));
+        for ((sum, old), new) in
+            (table.own_quotas.iter().zip(old)).zip(share(quota.map(|it| it.floor)))
+        {
+            sum.fetch_add(new.wrapping_sub(old), Relaxed);
+        }
         account.set_own_quota(quota.as_ref());
+        has_less_floor = account.quota().floor() < floor && account.entries() > 1;
         let needs_walk =
             account.quota().needs_queue() && account.begin_keeping_queue() && account.entries() > 1;
         account.release();
@@ -148,6 +163,7 @@ pub(crate) fn set_quota<K, V, A: Authority>(
             enqueue_entries(&engine.erased(), &HashSet::from([id]));
         }
         apply_quota(&engine.erased(), id);
+        follow_floors(&engine.erased(), table, has_less_floor);
     }
 }
 
@@ -156,6 +172,7 @@ pub(crate) fn set_default_quota(engine: &dyn Writable, quota: Quota) {
         return;
     };
     table.note_quota(&quota);
+    let has_less_floor = quota.floor < table.default_quota.floor();
     table.default_quota.set(&quota);
     let (mut all, mut unqueued) = (Vec::new(), HashSet::new());
     table.for_each(&mut |_, id, account| {
@@ -173,6 +190,66 @@ pub(crate) fn set_default_quota(engine: &dyn Writable, quota: Quota) {
         enqueue_entries(engine, &unqueued);
     }
     all.into_iter().for_each(|id| apply_quota(engine, id));
+    follow_floors(engine, table, has_less_floor);
+}
+
+/// Brings the summary of evictable entries in line with floors that have just changed.
+fn follow_floors(engine: &dyn Writable, table: &QuotaTable, has_less_floor: bool) {
+    let parts = engine.parts();
+    if !table.has_floors() {
+        return;
+    }
+    parts.policy.watch_links();
+    if has_less_floor {
+        engine.write_erased(&mut |txn| {
+            parts.policy.forget_summary(txn.cx.guard);
+            true
+        });
+    }
+    // Enough for a whole build. The bound is for when other threads keep calling for another.
+    for _ in 0..=parts.shared.capacity.entries() / SUMMARY_STEPS {
+        if !engine.write_erased(&mut |txn| parts.update_summary(txn.cx, SUMMARY_STEPS, false)) {
+            break;
+        }
+    }
+}
+
+/// Logs a warning if the floors of the authorities that have accounts cannot all be kept.
+pub(crate) fn warn_of_excess_floors(parts: &Parts) {
+    let Some(table) = parts.quotas.as_ref().filter(|table| table.has_floors()) else {
+        return;
+    };
+    let [own_floors, own_quotas] = table.own_quotas.each_ref().map(|sum| sum.load(Relaxed));
+    let others = table.open_accounts().saturating_sub(own_quotas);
+    let floors = own_floors.saturating_add(others.saturating_mul(table.default_quota.floor()));
+    let capacity = parts.shared.capacity.max();
+    if floors > capacity {
+        let cache = parts.name.as_deref();
+        run_user_code(
+            "logging a warning",
+            || tracing::warn!(target: "rainbarrel", cache, floors, capacity, "the floors add up to more than the capacity"),
+        );
+    }
+}
+
+/// Ends the alarms of fair shares in a cache that is no longer full.
+pub(crate) fn release_held_back(engine: &dyn Writable) {
+    let (parts, mut ids) = (engine.parts(), Vec::new());
+    if let Some(table) = parts.quotas.as_ref().filter(|table| table.has_fair_shares)
+        && !parts.shared.capacity.is_nearly_full()
+    {
+        table.for_each(&mut |_, id, account| {
+            ids.extend(account.held_back.is_raised().then_some(id))
+        });
+    }
+    for id in ids {
+        repeat_on_account(engine, id, |_, account| {
+            // `Relaxed`: a hint.
+            account.pressure.store(0, Relaxed);
+            account.set_held_back(false);
+            false
+        });
+    }
 }
 
 /// Walks the cache to put the entries of the accounts with these `ids` into their queues.

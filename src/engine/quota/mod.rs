@@ -1,4 +1,4 @@
-//! Authorities: what each holds, and the ceilings, floors and pin budgets that apply to it.
+//! Authorities: what each holds, and the ceilings, floors, fair shares and pin budgets that apply to it.
 //!
 //! A write meets this part in few places. It makes a `Reservation` before it links an entry, and
 //! commits or cancels that. It tells `Accounts` of each removal, and asks `floors` what may be evicted.
@@ -6,6 +6,7 @@
 mod account;
 pub(super) mod accounts;
 pub(crate) mod admin;
+pub(super) mod fair_shares;
 mod fast;
 pub(super) mod floors;
 mod queue;

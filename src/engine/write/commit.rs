@@ -4,6 +4,7 @@
 //! entry is linked, and handed back if it is not.
 
 use super::room::Room;
+use super::watch;
 use crate::engine::capacity::Cost;
 use crate::engine::parts::Parts;
 use crate::engine::quota::accounts::AccountHandle;
@@ -117,12 +118,15 @@ impl<'a> Admission<'a> {
         parts.expiry.on_link(txn.cx, new, old);
         let charged =
             (self.reservation).map(|reservation| reservation.commit(txn, &parts.expiry, new, old));
-        if parts.policy.watches_links() {
-            crate::hint::cold_path();
-            let is_new = !(was_fresh && old.is_some_and(Entry::is_evictable));
-            parts.policy.on_link(txn.cx, new, is_new);
-        }
-        conclude(parts, txn, new, charged, old.is_none(), outcome)
+        let at_fair_share = watch::on_link(parts, txn, new, old, was_fresh);
+        conclude(
+            parts,
+            txn,
+            new,
+            charged,
+            old.is_none() && !at_fair_share,
+            outcome,
+        )
     }
 }
 
@@ -209,7 +213,7 @@ fn refuse_unless_expired(
 ) -> Denied {
     let charged =
         reservation.map(|reservation| reservation.cancel(refusal == Refusal::OverCeiling));
-    if parts.expiry.reap_some(txn) {
+    if parts.expiry.reap_thoroughly(txn) {
         return Denied::Retry;
     }
     if let Some(charged) = charged.filter(|charged| charged.at_ceiling) {

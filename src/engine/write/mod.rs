@@ -11,3 +11,4 @@ pub(crate) mod fast;
 pub(crate) mod insert;
 pub(crate) mod remove;
 pub(super) mod room;
+mod watch;

@@ -38,6 +38,9 @@ pub(crate) fn remove<K, V, A: Authority, R>(
         |txn| loop {
             let position = engine.map.locate(txn.cx.guard, hash, &is_key);
             let item = engine.map.item(&position);
+            if item.is_none() {
+                engine.parts.policy.on_miss(hash);
+            }
             if !doomed(item) {
                 return None;
             }

@@ -1,10 +1,16 @@
 //! Making room: from what is free, else by reaping, else by evicting.
 
+use crate::engine::capacity::Coverage;
+use crate::engine::eviction::hand::Wanted;
+use crate::engine::eviction::summary::IsListed;
 use crate::engine::parts::Parts;
+use crate::engine::quota::fair_shares::{FairShares, Giver};
 use crate::engine::quota::floors::Floors;
 use crate::engine::txn::WriteTxn;
 use crate::raw::{Entry, Position};
 use crate::types::{Refusal, RemovalCause};
+
+struct NoVictim;
 
 /// One write's search for room.
 #[derive(Clone, Copy)]
@@ -59,6 +65,48 @@ impl<'t, 'g> Room<'t, 'g> {
             .then(|| Self::new(parts, txn, Some(new), true).end_overshoot(new))?
     }
 
+    /// Under fair shares, evicts until the room for `new` is there to take. Returns whether its own
+    /// authority gave any of it.
+    pub(super) fn make_fairly_for(parts: &'t Parts, txn: &'t WriteTxn<'g>, new: Entry<'t>) -> bool {
+        let Some(shares) = FairShares::of(txn, &parts.policy, Some(new)) else {
+            return false;
+        };
+        let capacity = txn.cx.capacity();
+        let goal = -capacity.extra_eviction(new.weight());
+        let lacks_room =
+            || txn.weight_delta() > goal && capacity.lacks_room_for(txn.weight_delta());
+        let (room, mut has_given) = (Self::new(parts, txn, Some(new), true), false);
+        if !lacks_room() {
+            shares.note_free_room();
+        }
+        while lacks_room() {
+            if parts.expiry.reap_some(txn) || room.evict_if_rejected(new) {
+                continue;
+            }
+            // Where floors cover more than the cache, the writer gives way whatever it holds.
+            if room.floors.is_some() && matches!(capacity.coverage(), Coverage::Beyond) {
+                break;
+            }
+            match room.evict_fairly(shares) {
+                Ok(giver) => has_given |= giver == Some(Giver::Writer),
+                Err(NoVictim) => break,
+            }
+        }
+        has_given
+    }
+
+    /// Gives `None` if another thread took the victim first.
+    fn evict_fairly(self, shares: FairShares<'t, 'g>) -> Result<Option<Giver>, NoVictim> {
+        let mut outcome = Ok(());
+        let next_victim = || {
+            let victim = self.next_victim();
+            outcome = victim.as_ref().map(|_| ()).ok_or(NoVictim);
+            victim
+        };
+        let giver = shares.evict_one(next_victim, |victim| self.evict(victim));
+        outcome.map(|()| giver)
+    }
+
     #[inline(always)]
     fn evict_for(parts: &'t Parts, txn: &'t WriteTxn<'g>, new: Entry<'t>) -> bool {
         let is_suitable = |victim: Entry<'_>| {
@@ -92,14 +140,27 @@ impl<'t, 'g> Room<'t, 'g> {
         self.sparing.map(Entry::address) != Some(entry.address()) && self.may_evict(entry)
     }
 
+    #[inline]
+    fn wanted<'f>(self, is_listed: IsListed<'f>) -> Wanted<'f, impl Fn(Entry<'_>) -> bool> {
+        Wanted {
+            is_eligible: move |entry: Entry<'_>| self.is_eligible(entry),
+            is_listed,
+        }
+    }
+
     fn next_victim(self) -> Option<Position<'g>> {
-        (self.parts.policy).next_victim(self.txn.cx, &|entry| self.is_eligible(entry))
+        let found = self
+            .parts
+            .policy
+            .next_victim(self.txn.cx, &self.wanted(&|entry, _| self.may_evict(entry)));
+        self.parts.review_search(self.txn.cx);
+        found
     }
 
     /// Evicts `new` itself if the policy prefers that, and returns whether it did.
     fn evict_if_rejected(self, new: Entry<'_>) -> bool {
         let cx = self.txn.cx;
-        (self.parts.policy).rejects(cx, new, &|entry| self.is_eligible(entry))
+        (self.parts.policy).rejects(cx, new, &self.wanted(&|entry, _| self.may_evict(entry)))
             && self.may_evict(new)
             && self.evict(&Position::of(cx.guard, new))
     }
@@ -107,7 +168,7 @@ impl<'t, 'g> Room<'t, 'g> {
     /// Returns false if the victim has gone, or come under a floor, since it was chosen.
     fn evict(self, victim: &Position<'g>) -> bool {
         match self.floors {
-            Some(floors) => floors.evict(victim),
+            Some(floors) => floors.evict(victim, self.sparing),
             None => (self.txn.unlink(victim))
                 .map(|unlinked| self.txn.discard(unlinked, RemovalCause::Size))
                 .is_some(),
@@ -120,9 +181,21 @@ impl<'t, 'g> Room<'t, 'g> {
         if !capacity.is_exceeded_without_spare() {
             return false;
         }
-        if !self.parts.expiry.reap_some(self.txn) {
+        let (expiry, is_insert) = (&self.parts.expiry, self.sparing.is_some());
+        let evict_fairly = || {
+            let shares = FairShares::of(self.txn, &self.parts.policy, None).filter(|_| !is_insert);
+            shares.is_some_and(|shares| self.evict_fairly(shares).is_ok())
+        };
+        let has_reaped = match is_insert {
+            true => expiry.reap_some(self.txn),
+            false => expiry.reap_thoroughly(self.txn),
+        };
+        if !has_reaped && !evict_fairly() {
             let Some(victim) = self.next_victim() else {
-                return false;
+                // The caller may refuse its entry next.
+                let has_reaped = expiry.reap_thoroughly(self.txn);
+                self.txn.flush();
+                return has_reaped;
             };
             // Taking the excess into the delta first keeps two threads from both evicting for it.
             let excess = capacity.take_excess(victim.entry().map_or(0, Entry::weight).into());

@@ -96,7 +96,7 @@ impl Plan {
         });
         let handover = |now| (Self::answers(lifetime, weight), now);
         let weight = (weight.checked_add(engine.entry_overhead))
-            .filter(|&weight| parts.shared.capacity.admits(weight.into()))
+            .filter(|&weight| weight != 0 && parts.shared.capacity.admits(weight.into()))
             .ok_or_else(|| handover(None))?;
         Self::timed(parts, weight, lifetime).map_err(|now| handover(Some(now)))
     }

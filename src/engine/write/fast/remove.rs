@@ -20,6 +20,7 @@ pub(crate) fn remove<K, V, A: Authority, R>(
         if let Some(item) = engine.map.item(&position)
             && let Some(value) = item.value_without_deadline()
             && item.entry().is_unpinned_value()
+            && item.entry().weight() != 0
             && let Some(unlinked) = position.remove()
         {
             cx.capacity()
@@ -31,6 +32,7 @@ pub(crate) fn remove<K, V, A: Authority, R>(
             return Some(result);
         }
         if position.entry().is_none() && position.pending().is_none() {
+            parts.policy.on_miss(hash);
             return None;
         }
     }

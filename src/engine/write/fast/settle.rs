@@ -3,12 +3,14 @@
 use super::plan::Plan;
 use crate::engine::capacity::{Delta, Filled};
 use crate::engine::context::Context;
+use crate::engine::eviction::hand::Wanted;
 use crate::engine::parts::Parts;
 use crate::engine::quota::accounts::{AccountHandle, Accounts};
 use crate::engine::quota::reservation::Charged;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::commit::conclude;
+use crate::engine::write::watch;
 use crate::hint::cold_path;
 use crate::raw::{Entry, Unlinked};
 use crate::types::{Authority, Outcome, RemovalCause};
@@ -41,6 +43,10 @@ pub(crate) fn settle_uniform<K, V, A: Authority>(
         }
     }
     cold_path();
+    if engine.parts.policy.watches_links() {
+        let rest = (Unsettled::new(new), Outcome::Stored);
+        return finish(engine, cx, None, new, plan.time(), rest);
+    }
     settle_new(engine, cx, new, plan)
 }
 
@@ -203,8 +209,15 @@ fn is_suitable(victim: Entry<'_>, new: Entry<'_>) -> bool {
 /// `None` if there is no victim, another thread has taken it, or it needs a transaction.
 #[inline(never)]
 fn unlink_next_victim<'g>(parts: &Parts, cx: Context<'g>, new: Entry<'_>) -> Option<Unlinked<'g>> {
-    let is_eligible = |entry: Entry<'_>| entry.is_evictable() && entry != new;
-    let position = parts.policy.next_victim(cx, &is_eligible)?;
+    if parts.policy.may_reject(cx, new) {
+        return None;
+    }
+    let wanted = Wanted {
+        is_eligible: |entry: Entry<'_>| entry.is_evictable() && entry != new,
+        is_listed: &|entry, _| entry.is_evictable(),
+    };
+    let position = parts.policy.next_victim(cx, &wanted)?;
+    parts.review_search(cx);
     (position.entry()).filter(|victim| !victim.has_attachment() && !victim.is_pinned())?;
     position.remove()
 }
@@ -234,6 +247,7 @@ fn finish_in(
     outcome: Outcome,
 ) -> Outcome {
     txn.add_delta(rest.delta.entries, rest.delta.weight);
+    watch::on_link(parts, txn, new, None, false);
     let charged =
         account.map(|account| Charged::resume(txn, &parts.expiry, account, new, rest.at_ceiling));
     conclude(parts, txn, new, charged, rest.joins_policy, outcome)
