@@ -81,7 +81,7 @@ macro_rules! assert_code {
         }
         let log = "t,name,size,ttl,ip\n0,a.test,1000,9,::1\n1,a.test,1000,9,::1\n";
         let found = searches(concat!("--column name --target 50% ", $options), log);
-        let row = found.iter().find(|row| row["quota"] == "ceiling").unwrap_or(&found[0]);
+        let row = found.iter().find(|row| row["quota"] == "ceiling").or(found.last()).unwrap();
         assert_eq!(tokens(row["target"]["builder"].as_str().unwrap()), tokens(stringify!($($code)*)));
     }};
 }
@@ -128,6 +128,18 @@ fn the_code_compiles_and_has_the_settings() {
             .expire_after(|_, value| value.ttl)
             .authority(|_, value| IpPrefix::with_lengths(value.client, 24, 64))
             .default_quota(Quota::new().ceiling(1, OverCeiling::EvictOwn))
+            .build();
+    });
+    assert_code!("--policy size-aware --authority domain", {
+        use rainbarrel::Cache;
+        use rainbarrel::EvictionPolicy;
+        use rainbarrel::authority::RegistrableDomain;
+        struct Value {}
+        let cache = Cache::<String, Value>::builder()
+            .max_capacity(1)
+            .eviction_policy(EvictionPolicy::SizeAware)
+            .authority(|name, _| RegistrableDomain::of(name))
+            .fair_shares()
             .build();
     });
     assert_code!("--authority 5 --ceiling 7", {

@@ -98,6 +98,16 @@ fn a_ceiling_is_compared_with_no_quota() {
 }
 
 #[test]
+fn fair_shares_are_compared_with_no_quota_unasked() {
+    let options = "- --json --column 1 --authority 2 --capacity 100 --policy lru";
+    let rows = replay(&words(options), flood()).rows();
+    let quotas: Vec<_> = rows.iter().map(|row| &row["quota"]).collect();
+    assert_eq!(quotas, ["none", "fair-shares"]);
+    let quiet = |row: usize| rows[row]["authorities"][1]["hit_ratio"].as_f64().unwrap();
+    assert!(quiet(0) == 0.0 && quiet(1) > 0.9, "{rows:?}");
+}
+
+#[test]
 fn the_table_shows_each_authority_and_keeps_its_name_as_text() {
     let log = flood().replace("noisy", "\x1b[2J\u{202e}noisy");
     let run = replay(

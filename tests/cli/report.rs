@@ -29,6 +29,7 @@ fn the_flood_workload_shows_everything_with_no_file() {
         "Why requests miss",
         "flood.example",
         "ceiling 10%",
+        "fair shares",
     ] {
         assert!(page.contains(part), "{part}");
     }

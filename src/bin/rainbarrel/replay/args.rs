@@ -216,6 +216,7 @@ impl Args {
         let mut quotas = vec![QuotaKind::None];
         let of_the_flood = (self.workload == Workload::Flood).then_some(Ceiling::Share(0.1));
         quotas.extend(self.ceiling.or(of_the_flood).map(QuotaKind::Ceiling));
+        quotas.extend(self.authority().map(|_| QuotaKind::FairShares));
         let mut all = Vec::new();
         for &policy in &self.policy {
             for &quota in &quotas {

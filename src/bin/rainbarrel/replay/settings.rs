@@ -50,6 +50,8 @@ pub(super) enum QuotaKind {
     None,
     /// The same for every authority. One that passes it evicts its own entries.
     Ceiling(Ceiling),
+    /// In a full cache, those that hold the most give way first.
+    FairShares,
 }
 
 impl QuotaKind {
@@ -58,6 +60,7 @@ impl QuotaKind {
         match self {
             QuotaKind::None => "none",
             QuotaKind::Ceiling(_) => "ceiling",
+            QuotaKind::FairShares => "fair-shares",
         }
     }
 
@@ -77,6 +80,7 @@ impl fmt::Display for QuotaKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             QuotaKind::None => f.write_str("no quota"),
+            QuotaKind::FairShares => f.write_str("fair shares"),
             QuotaKind::Ceiling(Ceiling::Share(share)) => {
                 write!(f, "ceiling {}", amount::short_percent(share))
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rainbarrel::{Cache, EntryOptions, ManualClock, OverCeiling, Quota, Timestamp};
 
 use super::amount::Unit;
-use super::settings::Settings;
+use super::settings::{QuotaKind, Settings};
 use crate::trace::{Event, Trace};
 
 pub(super) trait Store {
@@ -59,6 +59,9 @@ pub(super) fn engine(
     if let Some(ceiling) = settings.quota.ceiling(capacity) {
         builder =
             builder.default_quota(Quota::new().ceiling(scaled(ceiling), OverCeiling::EvictOwn));
+    }
+    if settings.quota == QuotaKind::FairShares {
+        builder = builder.fair_shares();
     }
     Box::new(Engine {
         cache: builder.build_with_hasher(hasher(seed)),

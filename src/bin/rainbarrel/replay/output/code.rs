@@ -51,6 +51,9 @@ pub(super) fn builder(subject: &Subject, outcome: &Outcome) -> String {
             "default_quota(Quota::new().ceiling({ceiling}, OverCeiling::EvictOwn))"
         ));
     }
+    if quota == QuotaKind::FairShares {
+        code.calls.push("fair_shares()".into());
+    }
     code.text()
 }
 
