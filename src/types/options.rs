@@ -134,7 +134,7 @@ pub enum EvictionPolicy {
     /// New entries wait in probation and stay only if they are read, or were evicted a short
     /// while ago. Scans and one-off keys pass through without disturbing the rest.
     ///
-    /// By weight, very light entries skip probation. Where new entries of over a sixteenth of the
+    /// By weight, very light entries skip probation. Where new entries of over 1/32 of the
     /// capacity keep coming among far lighter ones that are being read, they are stored and evicted
     /// at once, unless their keys come back soon.
     #[default]

@@ -8,15 +8,15 @@ use crate::raw::Entry;
 use crate::sync::{AtomicU64, Relaxed};
 
 /// A heavy entry takes over this part of the capacity, and this many times the mean weight.
-const PART_OF_CAPACITY: u64 = 16;
-const TIMES_THE_MEAN: u64 = 8;
+const PART_OF_CAPACITY: u64 = 32;
+const TIMES_THE_MEAN: u64 = 4;
 /// So many are kept whatever the others do.
 const FIRST_FEW: u64 = 2;
 /// Each rejection must be paid for by this many hits, of which only so many are saved up.
 const HITS_PER_REJECTION: u64 = 2;
 const SAVED_HITS: u64 = 128;
 /// A key is kept if it comes back within so many hits for each time that it fits the capacity.
-const HITS_PER_SHARE: u64 = 4;
+const HITS_PER_SHARE: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct HeavyEntries {
