@@ -1,6 +1,6 @@
 //! The CLOCK: hands that go round the segments in hash order, lowering the entries' frequencies.
 
-use super::history::{History, MAIN, ON_PROBATION};
+use super::history::{CHOSEN, History, MAIN, ON_PROBATION};
 use super::summary::{IsListed, Spans, Summary};
 use crate::engine::context::Context;
 use crate::engine::segments::Segments;
@@ -19,6 +19,8 @@ const PROBATION_VISITS: u8 = 8;
 const BRIEF_VISITS: usize = 1 << 10;
 const THOROUGH_VISITS: usize = 1 << 12;
 const BRIEF_SPANS: u64 = 64;
+/// In a cache with smaller batches, the hand chooses one victim at a time.
+const LEAST_BATCH: usize = 16;
 /// A table of up to `2^12` buckets may be sampled whole.
 const WHOLE_DEPTH: u32 = 12;
 
@@ -164,7 +166,40 @@ impl Hands {
         &self,
         cx: Context<'_>,
         history: &History,
-        mut steps: usize,
+        steps: usize,
+        unread: impl FnMut(Entry<'_>),
+    ) {
+        // These laps are far longer than any stay on probation.
+        let is_evictable = |entry: Entry<'_>| entry.is_evictable();
+        self.pass(cx, history, (steps, PROBATION_VISITS), is_evictable, unread);
+    }
+
+    /// Goes on from a victim, and makes the unread entries that follow the thread's next batch. That
+    /// spares each of them a search of its own.
+    #[inline(never)]
+    pub(super) fn fill_batch(
+        &self,
+        cx: Context<'_>,
+        history: &History,
+        is_eligible: &impl Fn(Entry<'_>) -> bool,
+    ) {
+        let leaving = &cx.thread().eviction.leaving;
+        if history.batch() >= LEAST_BATCH && leaving.len() == 0 {
+            self.pass(cx, history, (history.batch(), 1), is_eligible, |entry| {
+                entry.queue().store(CHOSEN, Relaxed);
+                leaving.push(entry.hash());
+            });
+        }
+    }
+
+    /// Moves the hand past `steps` entries. One that is on probation counts as so many `visits`.
+    #[inline(always)]
+    fn pass(
+        &self,
+        cx: Context<'_>,
+        history: &History,
+        (mut steps, visits): (usize, u8),
+        is_eligible: impl Fn(Entry<'_>) -> bool,
         mut unread: impl FnMut(Entry<'_>),
     ) {
         let is_listed = |entry: Entry<'_>, _| entry.is_evictable();
@@ -172,11 +207,10 @@ impl Hands {
         let mut spans = std::iter::from_fn(|| route.next(cx)).take(2 * steps);
         go_round(cx, &mut spans, |entry| {
             match (entry.queue().load(Relaxed), entry.freq().load(Relaxed)) {
-                _ if !entry.is_evictable() => {}
+                _ if !is_eligible(entry) => {}
                 (MAIN, 0) => unread(entry),
                 (MAIN, freq) => entry.freq().store(freq - 1, Relaxed),
-                // These laps are far longer than any stay on probation.
-                (queue, _) => visit_on_probation(entry, queue, PROBATION_VISITS),
+                (queue, _) => visit_on_probation(entry, queue, visits),
             }
             steps -= 1;
             steps == 0

@@ -9,6 +9,8 @@ use crossbeam_utils::CachePadded;
 /// An entry's queue byte: it is the CLOCK's, or on probation. Higher values count the hand's visits.
 pub(super) const MAIN: u8 = 0;
 pub(super) const ON_PROBATION: u8 = 1;
+/// The hand has put it into a thread's batch of victims.
+pub(super) const CHOSEN: u8 = 1 << 7;
 
 /// A ghost is a tag of the victim's hash, the area it left, and that area's tick at the time.
 const TICKS: u16 = if cfg!(rainbarrel_loom) { 2 } else { 1 << 7 };
@@ -40,6 +42,18 @@ const LAP: u16 = 64;
 pub(super) enum Area {
     Probation,
     Main,
+}
+
+impl Area {
+    /// Where an entry in a batch of victims has come from, by its queue byte.
+    #[inline(always)]
+    pub(super) fn of(queue: u8) -> Self {
+        if queue < CHOSEN {
+            Self::Probation
+        } else {
+            Self::Main
+        }
+    }
 }
 
 pub(super) struct History {
@@ -114,6 +128,10 @@ impl History {
                 ..Busy::default()
             }),
         }
+    }
+
+    pub(super) fn batch(&self) -> usize {
+        self.batch
     }
 
     pub(super) fn size(&self) -> u64 {

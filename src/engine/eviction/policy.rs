@@ -246,6 +246,13 @@ impl Policy {
         }
         let (victim, area) = self.search(cx, history, wanted)?;
         if let (Some(entry), Some(history)) = (victim.entry(), history) {
+            let area = match area {
+                Area::Probation => Area::of(entry.queue().load(Relaxed)),
+                Area::Main => {
+                    self.hands.fill_batch(cx, history, &wanted.is_eligible);
+                    Area::Main
+                }
+            };
             history.remember(entry.hash(), area, local);
         }
         Some(victim)

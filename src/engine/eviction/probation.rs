@@ -92,7 +92,7 @@ pub(super) fn unlink_from_batch<'g>(
             local.leaving.push(victim.hash());
             return None;
         } else if let Some(unlinked) = position.remove() {
-            history.remember(victim.hash(), Area::Probation, local);
+            history.remember(victim.hash(), Area::of(victim.queue().load(Relaxed)), local);
             return Some(unlinked);
         }
     }
