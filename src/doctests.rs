@@ -1,4 +1,4 @@
-//! Programs that must not compile, and the examples in the manual.
+//! Programs that must not compile, and the README's example.
 
 /// Makes two tests of one program: it compiles with the first choice in its gap, and fails with
 /// the second. Stable Rust does not check the error code, so the twin is what shows the cause.
@@ -79,23 +79,3 @@ twins! {
 #[cfg(feature = "public-suffix")]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-#[doc = include_str!("../docs/quotas.md")]
-mod quotas {}
-
-#[doc = include_str!("../docs/eviction.md")]
-mod eviction {}
-
-#[doc = include_str!("../docs/loading.md")]
-mod loading {}
-
-#[doc = include_str!("../docs/entries.md")]
-mod entries {}
-
-#[cfg(feature = "serde")]
-#[doc = include_str!("../docs/snapshots.md")]
-mod snapshots {}
-
-#[cfg(feature = "compat")]
-#[doc = include_str!("../docs/migrating.md")]
-mod migrating {}

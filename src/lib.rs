@@ -13,19 +13,24 @@
 //! assert_eq!(cache.get_with("example.org.".to_owned(), || 8), 8);
 //! ```
 //!
-//! Start at [`Cache`] and [`CacheBuilder`]. [`Quota`] shows how to keep sources apart.
+//! Start at [`Cache`] and [`CacheBuilder`]. [`Quota`] shows how to keep sources apart, and the
+//! [`guide`] has a page for each topic.
 //!
 //! # Promises
 //!
-//! 1. Lookups, inserts, removal, eviction, growth and reaping are lock-free: a thread that stops
-//!    anywhere in them stops no other. The allocator, a thread's first use of a cache and waiting
-//!    for another caller's loader are outside this.
-//! 2. The limit is exact and belongs to the whole cache, with no maintenance call.
-//! 3. An expired entry is never returned as fresh, and goes before a live one is evicted.
-//! 4. Every entry leaves once, with one cause, and is dropped once: with the last handle at the
-//!    latest.
-//! 5. No thread is started unless you ask for one, and an empty cache is small.
-//! 6. Your code may be slow, panic or call back into the cache.
+//! 1. **Lock-free.** A thread that stops anywhere in a lookup, insert, removal, eviction, resizing or
+//!    reaping stops no other.
+//! 2. **An exact limit**, by count or weight, for the whole cache, with no maintenance call.
+//! 3. **Expired entries** are never returned as fresh and never cause a refusal. They go before live
+//!    ones are evicted, as far as a bounded search finds them.
+//! 4. **Every entry leaves once**, with one cause, and is dropped once: with the last handle at the latest.
+//! 5. **No threads** unless you ask, and an empty cache takes a few kilobytes.
+//! 6. **Your code** may be slow, panic or call back into the cache.
+//! 7. **Memory follows the limit.** What has left the cache and is not yet dropped weighs at most a
+//!    quarter of the capacity, besides what is in use, whether threads are busy, idle, ended or stopped.
+//! 8. **No lookup, load, insert or removal walks the cache.** Calls that visit many entries say so.
+//!
+//! The [`guide`] has the fine print: what blocks, what a thread holds back and what an insert costs.
 //!
 //! # Features
 //!
@@ -55,6 +60,7 @@ mod doctests;
 mod engine;
 #[cfg(feature = "fleet")]
 pub mod fleet;
+pub mod guide;
 mod hint;
 #[cfg(feature = "namecache-core")]
 pub mod namecache;

@@ -52,10 +52,6 @@ mod trust;
 mod url;
 mod waiters;
 
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/fleet.md")]
-mod manual {}
-
 pub use alarm::{Alarm, AlarmKind};
 pub use builder::NearCacheBuilder;
 pub use cache::NearCache;

@@ -1,4 +1,4 @@
-//! The engine's files form no cycle, so each can be understood from those below it.
+//! Checks of the source files themselves.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -35,6 +35,7 @@ fn resolve(path: &str, from: &Path, source: &Path, all: &BTreeSet<PathBuf>) -> O
     all.contains(&module).then_some(module)
 }
 
+/// Each file can then be understood from those below it.
 #[test]
 fn the_engines_files_form_no_cycle() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
@@ -67,4 +68,17 @@ fn the_engines_files_form_no_cycle() {
         }
     }
     assert!(uses.is_empty(), "{uses:#?}");
+}
+
+#[test]
+fn the_readme_and_the_crates_page_word_the_promises_alike() {
+    let promises = |text: &str| {
+        let (first, last) = (text.find("1. **").unwrap(), text.find("say so.").unwrap());
+        text[first..last].replace("//! ", "")
+    };
+    let (readme, page) = (
+        include_str!("../../README.md"),
+        include_str!("../../src/lib.rs"),
+    );
+    assert_eq!(promises(readme), promises(page));
 }

@@ -11,6 +11,14 @@ impl Document {
         Document(root.join("BENCHMARKS.md"))
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.locate(name).is_ok()
+    }
+
+    pub(super) fn shows(&self, chart: &str) -> bool {
+        fs::read_to_string(&self.0).is_ok_and(|text| text.contains(&format!("/{chart}.svg")))
+    }
+
     pub(super) fn replace(&self, name: &str, markdown: &str) -> Result<(), String> {
         let (mut text, block) = self.locate(name)?;
         text.replace_range(block, &format!("\n\n{}\n\n", markdown.trim()));

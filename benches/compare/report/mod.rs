@@ -34,20 +34,27 @@ impl Report {
         Ok(report)
     }
 
-    /// Publishes the text that stands between the markers called `name`.
+    /// Prints `markdown`, and publishes it if the document has markers called `name`.
     pub(crate) fn block(&self, name: &str, markdown: &str) -> Result<(), String> {
         if markdown.is_empty() {
             return Ok(());
         }
         println!("## {name}\n\n{}\n", markdown.trim_end());
-        self.output
+        match self
+            .output
             .as_ref()
-            .map_or(Ok(()), |(document, _)| document.replace(name, markdown))
+            .filter(|(document, _)| document.has(name))
+        {
+            Some((document, _)) => document.replace(name, markdown),
+            None => Ok(()),
+        }
     }
 
-    /// Writes `docs/charts/NAME.svg`, and returns the Markdown that shows it.
+    /// Writes `docs/charts/NAME.svg` if the document shows that, and returns the Markdown that does.
     pub(crate) fn chart(&self, name: &str, chart: &Chart) -> Result<String, String> {
-        let Some((_, folder)) = self.output.as_ref().filter(|_| !chart.panels.is_empty()) else {
+        let is_shown = |(document, _): &&(Document, _)| document.shows(name);
+        let output = self.output.as_ref().filter(is_shown);
+        let Some((_, folder)) = output.filter(|_| !chart.panels.is_empty()) else {
             return Ok(String::new());
         };
         let path = folder.join(format!("{name}.svg"));
