@@ -44,7 +44,7 @@ impl<'k, Q: ?Sized> Prefetcher<'k, Q> {
     }
 
     /// Looks up the first `count` keys, and appends clones of their values to `values`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get_all<K: Borrow<Q>, V: Clone, A>(
         &self,
         engine: &Engine<K, V, A>,

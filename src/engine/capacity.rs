@@ -184,7 +184,7 @@ impl Capacity {
     }
 
     /// Counts `delta`, which fits the `vacancy`, and leaves in it what it could not count.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn fill(&self, vacancy: Vacancy<'_>, delta: &mut Delta) -> Filled {
         let most = self.most_spare.load(Relaxed) as u32;
         if vacancy.free == 0 && vacancy.spare.absorb(*delta, most) {

@@ -64,7 +64,7 @@ impl Parts {
     }
 
     /// Runs `change` in a transaction. The caller does the work that it defers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn transact<R>(
         &self,
         cx: Context<'_>,

@@ -28,7 +28,7 @@ pub(crate) fn read<K, V, A, R>(
 }
 
 /// [`read`], for a call that may have read the clock already.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn read_at<K, V, A, R>(
     engine: &Engine<K, V, A>,
     hash: u32,
@@ -68,7 +68,7 @@ pub(super) enum Attempt<R, W> {
 }
 
 /// The cases of [`read`] that need no call.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     engine: &Engine<K, V, A>,
     reader: &mut DirectReader<'_, Entries<K, V>>,
@@ -107,7 +107,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
 }
 
 /// Goes on from the key's entry, so that an idle time or a custom clock needs no second search.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn finish_read<K, V, A, R>(
     engine: &Engine<K, V, A>,
     reader: DirectReader<'_, Entries<K, V>>,

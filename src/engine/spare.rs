@@ -48,7 +48,7 @@ impl Spare<'_> {
     }
 
     /// Adds `delta` to the slot, unless that has changed or would not be left with up to `most` room.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn absorb(self, mut delta: Delta, most: u32) -> bool {
         delta += decode(self.word);
         let (room, entries) = (-delta.weight as u64, delta.entries);

@@ -148,7 +148,7 @@ impl<'g> WriteTxn<'g> {
     /// Removes whatever is at `position`, for `cause` or because it has expired. That keeps a load
     /// of the key from being stored. Returns whether it was a fresh value, or `None` if another
     /// thread has changed it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove(&self, position: &Position<'_>, cause: RemovalCause) -> Option<bool> {
         let Some(entry) = position.entry() else {
             return (position.pending().is_none() || position.remove_pending()).then_some(false);

@@ -93,7 +93,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     }
 
     /// Runs one write, and then what it has deferred.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn write<R>(&self, change: impl FnOnce(&WriteTxn<'_>) -> R) -> R {
         let guard = self.map.enter();
         let result = self.transact(&guard, change);
@@ -102,7 +102,7 @@ impl<K, V, A: Authority> Engine<K, V, A> {
     }
 
     /// Runs `change` in a transaction. The caller must [`Self::finish`] the guard.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn transact<R>(
         &self,
         guard: &Guard<'_>,

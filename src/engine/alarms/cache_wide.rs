@@ -133,7 +133,7 @@ impl Alarms {
 
     /// Looks at the conditions at the end of a write. `reap` removes some expired entries, and says
     /// whether there were any.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn review(&self, txn: &WriteTxn<'_>, reap: impl Fn() -> bool) {
         let capacity = txn.cx.capacity();
         txn.flush();

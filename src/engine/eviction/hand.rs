@@ -193,7 +193,7 @@ impl Hands {
     }
 
     /// Moves the hand past `steps` entries. One that is on probation counts as so many `visits`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pass(
         &self,
         cx: Context<'_>,
@@ -279,7 +279,7 @@ impl Hands {
 
 /// Shows `stops_at` the entries in what is left of the thread's span, and then in `spans`, until it
 /// returns true.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn go_round(
     cx: Context<'_>,
     spans: &mut impl Iterator<Item = HashRange>,

@@ -203,7 +203,7 @@ impl Policy {
 
     /// [`Self::unlink_victim_at_hand`] and [`Self::on_insert`] together, for an evictable entry
     /// whose victim needs no accounting. Returns whether there was one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn trade(
         &self,
         cx: Context<'_>,

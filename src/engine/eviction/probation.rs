@@ -74,7 +74,7 @@ fn next_to_leave<'g>(cx: Context<'g>, history: &History) -> Option<Position<'g>>
 }
 
 /// Takes the next unread entry of this thread's batch out of the table, if it is `suitable`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn unlink_from_batch<'g>(
     cx: Context<'g>,
     history: &History,

@@ -55,7 +55,7 @@ pub(crate) fn hard_deadline(entry: Entry<'_>) -> i64 {
 
 impl Lifetimes {
     /// `expire_after` is asked unless a lifetime is `chosen`. `stale_window` is a [`short_duration`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn plan(
         &self,
         chosen: Option<Lifetime>,

@@ -35,7 +35,7 @@ impl Expiry {
     }
 
     /// Makes sure that a timer covers `new`, which has just been linked in place of `old`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn on_link(&self, cx: Context<'_>, new: Entry<'_>, old: Option<Entry<'_>>) {
         let lifetimes = &cx.shared.lifetimes;
         if new.deadline().is_none() {

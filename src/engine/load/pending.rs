@@ -87,7 +87,7 @@ impl<'e, K, V, A: Authority> PendingLoad<'e, K, V, A> {
 impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
     /// Stores and shares what the loader has returned. `scope` has [`Self::scope_word`] until the
     /// load has ended, since `Clone` and the weigher can no more wait for it than the loader can.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn finish<E: Send + Sync + 'static>(
         mut self,
         result: Result<(V, EntryOptions), E>,
@@ -116,7 +116,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
     }
 
     /// Stores `value`, on the fast path if it can. Returns the waiters.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn store(
         mut self,
         guard: &Guard<'_>,
@@ -168,7 +168,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
     }
 
     /// The fast path in a cache with authorities.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn store_charged(
         mut self,
         guard: &Guard<'_>,
@@ -296,7 +296,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
 
 /// Gives the node its value. Returns its entry, which the caller must account for, unless a write
 /// has taken the key meanwhile; and the waiters.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn complete<'g, K, V, A>(
     engine: &Engine<K, V, A>,
     cx: Context<'g>,

@@ -37,7 +37,7 @@ pub(super) fn take_turn<'e, K: Eq + Clone, V: Clone, A: Authority>(
 }
 
 /// The usual turn: the key has no node, and gets a pending one. Else this hands the key back.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn try_hold<'e, K: Eq, V, A: Authority>(
     engine: &'e Engine<K, V, A>,
     hash: u32,

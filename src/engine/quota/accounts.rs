@@ -287,7 +287,7 @@ impl<'g> Accounts<'g> {
     }
 
     /// The authority's account. Unless this opens it, it may close at any time.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find_or_open<A: Authority>(&self, authority: A) -> AccountHandle<'_> {
         let hash = self.table.hash(&authority);
         match self.find_hashed(hash, &authority) {
@@ -452,7 +452,7 @@ impl<'a> AccountRef<'a> {
     }
 
     /// Has `unlink` remove `victim`, and takes that off the account, if the account is above `level`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn unlink_above<'g>(
         self,
         level: u64,

@@ -12,7 +12,7 @@ use crate::types::OverCeiling;
 impl AccountHandle<'_> {
     /// Takes the share of an entry that is about to be linked, and returns what that records.
     /// `None`, with nothing taken, if it may be refused or floors may have a say.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn charge(&self, weight: u32) -> Option<Owner> {
         let (account, weight) = (self.get(), u64::from(weight));
         let (quota, accounts) = (account.quota(), account.accounts);
@@ -41,7 +41,7 @@ impl AccountHandle<'_> {
 
     /// Takes in `new`, which has been charged and linked. At its ceiling the authority trades entries
     /// of its own for it, which go to `discard`. Returns false if a transaction must do the rest.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn enqueue_and_trim(
         &self,
         new: Entry<'_>,

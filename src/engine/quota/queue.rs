@@ -75,7 +75,7 @@ impl<'a> EntryQueue<'a> {
     }
 
     /// Where the entry of `id` is, unless the id is stale.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn locate(&self, id: EntryId) -> Position<'a> {
         Position::locate(self.account.accounts.cx.guard, id.hash(), self.names(id))
     }

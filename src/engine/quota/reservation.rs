@@ -60,7 +60,7 @@ impl<'a> Reservation<'a> {
     }
 
     /// Takes what an entry of cost `new` needs beyond the `old` one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reserve(&mut self, new: Cost, old: Option<Entry<'_>>) -> Result<(), Refusal> {
         let (account, quota) = (self.account, self.account.quota());
         let inherited = old
@@ -111,7 +111,7 @@ impl<'a> Reservation<'a> {
     }
 
     /// Charges `new`, which has been linked in place of `old`, and keeps the account to its ceiling.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn commit(
         self,
         txn: &WriteTxn<'_>,

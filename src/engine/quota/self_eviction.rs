@@ -59,7 +59,7 @@ pub(super) fn evict_own<'a>(
 
 /// [`evict_own`], with the account's `queue`. Unless it `PERSISTS`, it gives up at a victim that
 /// `evict` leaves in the cache.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn evict_own_from<'a, const PERSISTS: bool>(
     queue: &EntryQueue<'a>,
     level: u64,

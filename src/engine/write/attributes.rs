@@ -7,7 +7,7 @@ use crate::time::NEVER;
 use crate::types::{EntryOptions, Refusal, short_duration};
 
 /// For a new value. This runs the weigher and `expire_after`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn for_value<K, V, A>(
     engine: &Engine<K, V, A>,
     key: &K,
@@ -97,7 +97,7 @@ pub(crate) fn amended<K, V, A>(
 }
 
 /// Stand-ins for those that the cache's settings give an entry, which take the same extra words.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn expected<K, V, A>(engine: &Engine<K, V, A>) -> Attributes {
     let lifetimes = &engine.parts.shared.lifetimes;
     let idles = lifetimes.time_to_idle != NEVER;

@@ -31,7 +31,7 @@ pub(crate) struct Admission<'a> {
 
 impl<'a> Admission<'a> {
     /// For an entry of cost `new` in place of `old`, which it `amends` if it shares its value.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn request(
         parts: &Parts,
         txn: &WriteTxn<'_>,
@@ -100,7 +100,7 @@ impl<'a> Admission<'a> {
     ///
     /// `was_fresh` is how the caller judged the old entry. Another thread may see it expire at any
     /// moment, and a value that `compute` built on must not also be reported as expired.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn commit(
         self,
         parts: &Parts,
@@ -132,7 +132,7 @@ impl<'a> Admission<'a> {
 
 /// Makes room for `new`, which is linked, charged and in the transaction's delta. Then gives the
 /// policy a key that `is_new`, the table its share of growth, and expired entries a look.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn conclude(
     parts: &Parts,
     txn: &WriteTxn<'_>,
@@ -163,7 +163,7 @@ pub(super) fn conclude(
 }
 
 /// Adds a linked entry to the transaction's delta, and retires the one that it replaces.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn record(txn: &WriteTxn<'_>, Put { new, old, unlinked }: Put<'_, '_>, was_fresh: bool) -> Outcome {
     let old = old.filter(|old| !old.is_placeholder());
     txn.add_delta(

@@ -90,7 +90,7 @@ pub(crate) fn insert_if<K: Eq, V, A: Authority>(
     })
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn store<K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     txn: &WriteTxn<'_>,

@@ -40,7 +40,7 @@ impl<'t, 'g> Room<'t, 'g> {
     }
 
     /// Makes room for `new`, which is linked. Returns a refusal if `new` itself had to go.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn make_for(
         parts: &'t Parts,
         txn: &'t WriteTxn<'g>,
@@ -107,7 +107,7 @@ impl<'t, 'g> Room<'t, 'g> {
         outcome.map(|()| giver)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_for(parts: &'t Parts, txn: &'t WriteTxn<'g>, new: Entry<'t>) -> bool {
         let is_suitable = |victim: Entry<'_>| {
             victim.is_unpinned_value() && victim.weight() != 0 && victim.address() != new.address()

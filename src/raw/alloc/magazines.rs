@@ -67,7 +67,7 @@ impl Magazines {
     ///
     /// # Safety
     /// The same if it agrees. Neither it nor the iterator uses the magazines.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) unsafe fn give_all_if(
         &self,
         depot: &Depot,

@@ -180,7 +180,7 @@ impl<'m> Call<'m> {
         });
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(self, retired: Retired) {
         let Writer {
             limbo, schedule, ..

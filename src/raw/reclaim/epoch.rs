@@ -109,7 +109,7 @@ impl LocalEpoch {
 }
 
 /// A `Relaxed` load and a comparison, which the compiler would not make one instruction.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn holds(word: &AtomicU64, value: u64) -> bool {
     #[cfg(all(
         target_arch = "x86_64",

@@ -147,7 +147,7 @@ unsafe fn free_each(call: Call<'_>, limbo: &Limbo, end: u64, holders: &Holders<'
 ///
 /// # Safety
 /// As for [`free_some`].
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 unsafe fn free_alike(call: Call<'_>, limbo: &Limbo, end: u64) -> bool {
     let (head, node_type) = (limbo.head(), &call.reclaimer.node_type);
     let most = match node_type.needs_drop {

@@ -104,7 +104,7 @@ impl Limbo {
     }
 
     /// Claims the oldest nodes before `end`, a value of the tail, as far as they fit in `buffer`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn claim<'b>(&self, end: u64, buffer: &'b mut [Retired]) -> &'b [Retired] {
         let mut head = self.head();
         while head < end {

@@ -128,7 +128,7 @@ impl Directory {
 
     /// The nearest ready bucket at or before `hash`, with its link. A bucket is not ready only
     /// while a thread is adding it, or once the table has begun to shrink.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn start(&self, hash: u32) -> (&LinkCell, Link) {
         let mut position = hash & self.mask;
         loop {

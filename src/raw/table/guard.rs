@@ -191,7 +191,7 @@ impl<'m> Guard<'m> {
     }
 
     /// The entry of this hash that `matches`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find(
         &self,
         hash: u32,

@@ -118,7 +118,7 @@ impl OwnedNode<'_> {
 }
 
 impl Drop for OwnedNode<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         #[inline(never)]
         fn destroy(entry: Entry<'_>, guard: &Guard<'_>) {

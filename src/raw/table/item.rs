@@ -80,7 +80,7 @@ impl<T: MapTypes> Node<T> {
     ///
     /// # Safety
     /// The same.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn into_key(node: NonNull<Header>) -> (T::Key, Option<NonNull<Header>>) {
         // SAFETY: the node is allocated.
         let (entry, typed) = (unsafe { Entry::new(node) }, node.cast::<Self>().as_ptr());

@@ -251,7 +251,7 @@ impl<T: MapTypes> Map<T> {
     }
 
     /// [`Position::locate`] by key. This also stops at a pending node.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn locate<'g>(
         &self,
         guard: &'g Guard<'g>,
@@ -265,7 +265,7 @@ impl<T: MapTypes> Map<T> {
     }
 
     /// [`Guard::find`], with a look at keys and values.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find<'g>(
         &self,
         guard: &'g Guard<'g>,
@@ -276,7 +276,7 @@ impl<T: MapTypes> Map<T> {
     }
 
     /// The same, for a caller that knows which `search` of its write this is.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find_as<'g>(
         &self,
         guard: &'g Guard<'g>,

@@ -102,7 +102,7 @@ impl Attributes {
         Shape(self.flags() & !flag::PINNED)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn flags(&self) -> u8 {
         let Self {
             weight,
@@ -168,7 +168,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(hash: u32, flags: u8) -> Self {
         Self {
             next: AtomicPtr::default(),
@@ -255,7 +255,7 @@ impl Header {
 
     /// # Safety
     /// As for [`Self::write_word`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn write_attributes(node: NonNull<Self>, flags: u8, attributes: &Attributes) {
         let Attributes {
             weight,

@@ -36,7 +36,7 @@ unsafe impl<T: MapTypes> Sync for Pending<'_, T> where Map<T>: Sync {}
 impl<'m, T: MapTypes> Pending<'m, T> {
     /// Links a pending node at `position`, with the extra words of `shape`. Returns it
     /// with the entry whose place it took, or else the key, if the position has changed.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn link<'g>(
         map: &'m Map<T>,
         position: &mut Position<'g>,
@@ -98,7 +98,7 @@ impl<'m, T: MapTypes> Pending<'m, T> {
 
     /// Gives the node its value, which makes it an ordinary entry. Returns that, and whether
     /// another thread has compared its key. Fails if the node has left the table.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn complete<'g>(
         self,
         guard: &'g Guard<'g>,

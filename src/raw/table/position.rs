@@ -47,7 +47,7 @@ pub(crate) struct Put<'p, 'g> {
 
 impl<'g> Position<'g> {
     /// Stops at an entry of `hash` that `matches`, or before the first element above `hash`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn locate(
         guard: &'g Guard<'g>,
         hash: u32,
@@ -65,7 +65,7 @@ impl<'g> Position<'g> {
     /// It unlinks every marked element on the way, and starts again only when another thread has
     /// changed the list or begun an epoch. With [`Reach::Whole`], `matches` is also shown pending
     /// nodes, and may look only at their keys.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn locate_node(
         guard: &'g Guard<'g>,
         hash: u32,
@@ -207,7 +207,7 @@ impl<'g> Position<'g> {
         self.entry().filter(|entry| !entry.is_placeholder())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn into_protected(self) -> Option<Protected<'g>> {
         let Self {
             cursor,
@@ -237,13 +237,13 @@ impl<'g> Position<'g> {
 
     /// Links `node` here, in place of the entry if there is one. Hands it back if another thread
     /// changed the position first.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn put(&mut self, node: OwnedNode<'g>) -> Result<Put<'_, 'g>, OwnedNode<'g>> {
         self.link_node(node, false)
     }
 
     /// [`Self::put`]. If the node `is_pending`, the caller must not use `new`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn link_node(
         &mut self,
         node: OwnedNode<'g>,
@@ -356,7 +356,7 @@ impl<'g> Site<'g> {
         Unlinked { entry, guard }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn replace(self, old: Entry<'_>, new: Entry<'_>, is_pending: bool) -> bool {
         if !is_pending {
             new.freq().store(old.freq().load(Relaxed), Relaxed);

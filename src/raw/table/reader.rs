@@ -212,7 +212,7 @@ impl<T: MapTypes> Drop for DirectReader<'_, T> {
 }
 
 impl<'m, T: MapTypes> DirectReader<'m, T> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(map: &'m Map<T>) -> Option<Self> {
         let table = map.table();
         let local = table.reclaimer.direct_local()?;
@@ -250,7 +250,7 @@ impl<'m, T: MapTypes> DirectReader<'m, T> {
     }
 
     /// Runs `rest` in a function of its own, so that the caller need not save its registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn continue_apart<R>(self, rest: impl FnOnce(Self) -> R) -> R {
         #[inline(never)]
         fn call<'m, T: MapTypes + 'm, R>(
@@ -286,7 +286,7 @@ impl<'m, T: MapTypes> DirectReader<'m, T> {
     }
 
     /// Returns `result`. This may run the destructors of removed keys and values.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end_with<R>(self, result: R) -> R {
         #[cold]
         #[inline(never)]

@@ -108,7 +108,7 @@ impl<'m> Cursor<'m> {
     }
 
     /// The node of this hash that `matches`, which is shown protected nodes only.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_find<const INLINE: bool>(
         &mut self,
         hash: u32,
@@ -172,7 +172,7 @@ impl<'m> Cursor<'m> {
     }
 
     /// [`Self::try_find`], until it is not outdated.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn find(
         &mut self,
         hash: u32,

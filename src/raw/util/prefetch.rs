@@ -37,7 +37,7 @@ pub(crate) fn prefetch_to_write<T>(address: *const T) {
 ///
 /// # Safety
 /// `owner` is allocated and aligned. It need not hold a value.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) unsafe fn prefetch_owned<T>(owner: *const T) {
     /// Lower words are lengths and the like.
     const LOWEST_ADDRESS: usize = 1 << 16;

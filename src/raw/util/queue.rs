@@ -130,7 +130,7 @@ mod shipped {
 
         /// Moves the oldest words into `words`, which is not empty, and returns how many. It may
         /// stop early, but gives none only if the queue is empty. Blocks that it leaves count in `unfreed`.
-        #[inline(always)]
+        #[cfg_attr(not(debug_assertions), inline(always))]
         pub(crate) fn pop_into(&self, words: &mut [NonZeroU64], unfreed: &Unfreed) -> usize {
             let pin = &self.pin;
             loop {

@@ -14,7 +14,7 @@ loom::thread_local!(static INNERMOST: Cell<*const Scope> = Cell::new(std::ptr::n
 
 impl Scope {
     /// Runs `work` inside a new scope.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn run<R>(word: usize, work: impl FnOnce(&Self) -> R) -> R {
         struct Restore(*const Scope);
         impl Drop for Restore {

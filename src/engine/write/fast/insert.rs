@@ -10,7 +10,7 @@ use crate::raw::{Entry, Guard, OwnedNode, Owner};
 use crate::sync::SeqCst;
 use crate::types::{Authority, EntryOptions, Lifetime, Outcome, RemovalCause};
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn insert<K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     hash: u32,
@@ -99,7 +99,7 @@ fn is_fresh(entry: Entry<'_>, plan: Plan) -> bool {
 }
 
 /// For a cache without authorities. An entry `IS_UNIFORM` if it weighs 1, like its predecessor.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn store<const IS_UNIFORM: bool, K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     guard: &Guard<'_>,
@@ -178,7 +178,7 @@ fn store_charged<K: Eq, V, A: Authority>(
 }
 
 /// Hands the node back if it needs a transaction. That goes on with the account, if it was `found`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn link_charged<'g, K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     accounts: &'g Accounts<'g>,

@@ -7,7 +7,7 @@ use crate::time::{NEVER, nanos};
 use crate::types::{EntryOptions, Lifetime};
 
 /// The lifetime and the weight that `options` choose, if they allow the fast path.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn eligible(options: EntryOptions) -> Option<(Option<Lifetime>, Option<u32>)> {
     // No `..` here, so that a new option does not compile until it is considered.
     let EntryOptions {
@@ -71,7 +71,7 @@ impl Plan {
     };
 
     /// This runs the weigher, `expire_after` and the clock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new<K, V, A>(
         engine: &Engine<K, V, A>,
         key: &K,
@@ -102,7 +102,7 @@ impl Plan {
     }
 
     /// Fails, with the time, where the entry or another has expired: expired entries must go first.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn timed(parts: &Parts, weight: u32, lifetime: Lifetime) -> Result<Self, i64> {
         if lifetime == Lifetime::For(NEVER) && !parts.expiry.index.is_in_use() {
             return Ok(Self {

@@ -5,7 +5,7 @@ use crate::engine::write::remove::remove as remove_if;
 use crate::types::{Authority, RemovalCause};
 
 /// Removes the key's entry, and shows it to `read` if it was fresh.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn remove<K, V, A: Authority, R>(
     engine: &Engine<K, V, A>,
     hash: u32,

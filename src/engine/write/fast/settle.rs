@@ -27,7 +27,7 @@ struct Unsettled {
 
 /// For an entry of weight 1 that has taken no other's place. In a full cache it takes that of such
 /// a victim, which changes no count.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn settle_uniform<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
@@ -51,7 +51,7 @@ pub(crate) fn settle_uniform<K, V, A: Authority>(
 }
 
 /// For an entry that has taken no other's place, in a cache without authorities.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn settle_new<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
@@ -71,7 +71,7 @@ pub(crate) fn settle_new<K, V, A: Authority>(
 }
 
 /// For an entry that weighs `growth` more than the fresh one that it has replaced.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn settle_replacement<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
@@ -106,7 +106,7 @@ pub(super) fn settle_replacement<K, V, A: Authority>(
 }
 
 /// For an entry that has taken no other's place, and has been charged to `account`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn settle_charged<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
@@ -168,7 +168,7 @@ fn discard(cx: Context<'_>, victim: Unlinked<'_>, cause: RemovalCause, delta: &m
 }
 
 /// Evicts until `new` fits, counts it, and gives it to the policy.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn make_room(
     parts: &Parts,
     cx: Context<'_>,
