@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 // Relaxed throughout: other threads allocate only between barriers, or not at all.
 static COUNTING: AtomicBool = AtomicBool::new(false);
 static LIVE: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 /// Counts for as long as it lives.
 pub(crate) struct Meter(());
@@ -13,6 +14,7 @@ pub(crate) struct Meter(());
 impl Meter {
     pub(crate) fn start() -> Self {
         LIVE.store(0, Relaxed);
+        PEAK.store(0, Relaxed);
         COUNTING.store(true, Relaxed);
         Meter(())
     }
@@ -20,6 +22,11 @@ impl Meter {
     /// Bytes requested, less bytes freed, since the start.
     pub(crate) fn live_bytes(&self) -> f64 {
         LIVE.load(Relaxed) as f64
+    }
+
+    /// The most that [`Self::live_bytes`] has been.
+    pub(crate) fn peak_bytes(&self) -> f64 {
+        PEAK.load(Relaxed) as f64
     }
 }
 
@@ -32,7 +39,7 @@ impl Drop for Meter {
 #[inline]
 fn count(change: isize) {
     if COUNTING.load(Relaxed) {
-        LIVE.fetch_add(change, Relaxed);
+        PEAK.fetch_max(LIVE.fetch_add(change, Relaxed) + change, Relaxed);
     }
 }
 

@@ -73,6 +73,7 @@ pub(crate) struct Settings {
     pub(crate) shards: Option<usize>,
     /// Peers keep to the capacity as closely as they can, whatever that costs in speed.
     pub(crate) strict: bool,
+    pub(crate) prompt_drop: bool,
     /// Peers do not size their tables beforehand.
     pub(crate) start_small: bool,
     pub(crate) time_to_live: Option<Duration>,

@@ -22,6 +22,9 @@ fn builder<K: Types>(settings: &Settings) -> CacheBuilder<K::Key, K::Value> {
             .max_capacity(100 * settings.capacity as u64)
             .weigher(|_, value| (K::touch(value) % 199) as u32 + 1);
     }
+    if settings.prompt_drop {
+        builder = builder.prompt_drop();
+    }
     if settings.coarse_clock {
         let clock = CoarseClock::start(Duration::from_millis(1)).expect("a thread");
         builder = builder.clock(clock);

@@ -171,7 +171,30 @@ pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
     report.block(
         "overshoot",
         &(report.chart("overshoot", &chart)? + &table.finish()),
-    )
+    )?;
+
+    let mut table = Table::new(["Limit; value", "2 threads", "64 threads"]);
+    for (limit, bytes) in [(4, 16), (4, 1 << 10), (4, 256 << 10), (64, 4 << 20)] {
+        let label = format!("{limit} MiB; {bytes} bytes");
+        let peak = |threads| format!("{:.2}×", heap_under_max_bytes(limit << 20, bytes, threads));
+        table.labelled_row(&label, [2, THREADS].map(peak));
+    }
+    report.block("max-bytes", &table.finish())
+}
+
+/// The peak of the heap as a multiple of `limit`, while threads insert values of this many `bytes`.
+fn heap_under_max_bytes(limit: u64, bytes: usize, threads: usize) -> f64 {
+    let (meter, started) = (Meter::start(), Instant::now());
+    let cache = rainbarrel::Cache::builder()
+        .max_bytes(limit, |_: &u64, value: &Vec<u8>| value.len())
+        .build();
+    together(threads, &|index| {
+        let mut rng = fastrand::Rng::with_seed(index as u64);
+        while started.elapsed() < Duration::from_secs(1) {
+            cache.insert(rng.u64(..), vec![1; bytes]);
+        }
+    });
+    meter.peak_bytes() / limit as f64
 }
 
 /// Inserts small values under these keys, and raises `peak` to the most that were live.

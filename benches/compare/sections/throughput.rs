@@ -22,10 +22,15 @@ fn with_keys<K: Stream>(options: &Options, report: &Report) -> Result<(), String
 }
 
 fn race<K: Stream>(options: &Options, workload: &Workload) -> Race {
-    let entrants = match workload.mix {
+    let mut entrants = match workload.mix {
         Mix::Reads => Entrant::chosen_for_reads(options, workload.capacity),
         _ => Entrant::chosen(options, workload.capacity),
     };
+    if std::mem::needs_drop::<K::Value>() {
+        let ours = Entrant::ours_if_chosen(options, workload.capacity);
+        entrants
+            .extend(ours.map(|e| e.variant("rainbarrel, prompt drop", |s| s.prompt_drop = true)));
+    }
     let threads = match workload.name {
         "95-5" | "aside" | "churn" => options.threads_or(&[1, 2, 16]),
         _ => options.threads_or(&[1, 2]),

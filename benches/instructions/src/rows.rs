@@ -46,6 +46,8 @@ pub(crate) fn all() -> Vec<Row> {
         bare::<Numbers>("hot", "", plain),
         bare::<Numbers>("read-10k", "/view", |s| s.access = Access::View),
         bare::<Numbers>("read-10k", "/many", |s| s.access = Access::Many),
+        bare::<Names>("read-10k", "/prompt", |s| s.prompt_drop = true),
+        bare::<Names>("churn", "/prompt", |s| s.prompt_drop = true),
         bare::<Numbers>("read-10k", "/ttl", ttl),
         bare::<Numbers>("50-50", "/ttl", ttl),
         bare::<Numbers>("churn", "/ttl", ttl),

@@ -116,7 +116,7 @@ fn caches_of_one_name_add_up_and_a_rebuilt_one_counts_on() {
     let (cells, name) = (Cells::default(), unique("twins"));
     let build = |entries: u8| {
         let cache = Cache::builder().name(&name).max_capacity(100).build();
-        (0..entries).for_each(|key| _ = cache.get_with(key, || ()));
+        (0..entries).for_each(|key| cache.get_with(key, || ()));
         cache.record_metrics();
         cache.record_metrics();
         cache
