@@ -125,11 +125,13 @@ fn lifetimes_go_on_where_they_were_less_the_time_spent_down() {
 #[test]
 fn a_smaller_cache_keeps_the_pinned_and_the_hottest_and_knows_them_as_hot() {
     for policy in POLICIES {
+        // Stamps of recency are coarse by lot, so the hashes are fixed.
+        let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::new;
         let build = |capacity| {
             Cache::builder()
                 .max_capacity(capacity)
                 .eviction_policy(policy)
-                .build()
+                .build_with_hasher(hasher())
         };
         let ((_directory, path), saved, cache) = (scratch(), build(2_000), build(400));
         saved.insert_with(5_000, 0, pinned());
