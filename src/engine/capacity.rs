@@ -153,8 +153,8 @@ impl Capacity {
     }
 
     pub(crate) fn set_uncharged(&self, bytes: u64) {
-        // Beyond half, evicting more would hardly free more.
-        let bytes = bytes.min(self.max() / 2);
+        // The cache stays of use while its structures shrink.
+        let bytes = bytes.min(self.max() / 4 * 3);
         if self.uncharged.load(Relaxed) != bytes {
             self.uncharged.store(bytes, Relaxed);
         }
@@ -166,12 +166,13 @@ impl Capacity {
         self.max() as i64 - self.uncharged.load(Relaxed) as i64
     }
 
-    /// How much an insert of this `weight` should evict beyond it, for the uncharged bytes.
+    /// How much an insert of this `weight` should evict beyond it, for the uncharged bytes. Slabs
+    /// go back only when empty, so light entries must leave faster than heavy ones arrive.
     #[inline(always)]
     pub(crate) fn extra_eviction(&self, weight: u32) -> i64 {
         match self.uncharged.load(Relaxed) {
             0 => 0,
-            _ => (self.weight() as i64 - self.target()).clamp(0, weight.into()),
+            _ => (self.weight() as i64 - self.target()).clamp(0, 3 * i64::from(weight)),
         }
     }
 
