@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Remakes the tables of BENCHMARKS.md and the charts in docs/charts. Run it on an idle machine.
 # Usage: benches/regenerate.sh TRACES [PART...]
-# TRACES is a folder of traces. The parts are compare, sharing, ops, zone_keys, sessions, pool,
+# TRACES is a folder of traces. The parts are compare, sharing, zone_keys, sessions, pool,
 # sampling, fleet and namecache. The last two need valkey-server on the path and GNUNET_ROOT (see
 # namecache.sh), and are left out without them.
 # LOGS names logs with sizes, separated by spaces, each as `compare --log` takes it.
@@ -12,10 +12,12 @@ shift
 logs=()
 for log in ${LOGS:-}; do logs+=(--log "$(realpath "$log")"); done
 valkey=$(command -v valkey-server || true)
-[ $# -gt 0 ] || set -- compare sharing ops zone_keys sessions pool sampling ${valkey:+fleet} ${GNUNET_ROOT:+namecache}
+[ $# -gt 0 ] || set -- compare sharing zone_keys sessions pool sampling ${valkey:+fleet} ${GNUNET_ROOT:+namecache}
 cd "$(dirname "$0")/.."
 
 bench() { cargo bench --quiet "$@"; }
+compare() { bench --bench compare -- --write --sections "$@"; }
+shown=ours,quick_cache,moka,scc,mutex,sharded
 
 # Runs a command, and only if it succeeds puts its output in the block called $1.
 splice() {
@@ -25,27 +27,18 @@ splice() {
     bench --bench compare -- --splice "$name" <<<"$markdown"
 }
 
-# Turns criterion's "name time: [low unit estimate unit high unit]" into table rows.
-rows() {
-    awk -v note="$1" '
-        /^[a-z]/ { name = $1 }
-        /time: / { gsub(/[][]/, ""); n = NF
-                   printf "| `%s`%s | %.3g %s | %.3g to %.3g |\n", name, note, $(n-3), $(n-2), $(n-5), $(n-1) }'
-}
-
-ops() {
-    echo '| Operation | Time | 95% interval |'
-    echo '|---|--:|--:|'
-    bench --bench ops --features seize/fast-barrier -- --discard-baseline guard/seize | rows ', with `fast-barrier`' &&
-        bench --bench ops -- --discard-baseline | rows ''
-}
-
 for part; do
     case $part in
-    compare) bench --bench compare -- --traces "$traces" "${logs[@]}" --write ;;
+    compare)
+        compare deployed,async,shapes,flood,memory,overshoot,worst-case
+        compare traces,logs --traces "$traces" "${logs[@]}"
+        compare stall --contenders "$shown"
+        compare throughput --keys u64 --threads 1,2 --contenders "$shown"
+        compare throughput --keys string --threads 1,2 --workloads read-10k,95-5,churn \
+            --contenders ours,view,scc,quick_cache,sharded
+        ;;
     sharing) RUSTFLAGS="--cfg rainbarrel_trace --cfg rainbarrel_lean" CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-target}/trace \
         bench --bench compare -- --write ;;
-    ops) splice ops ops ;;
     zone_keys) splice zone_keys bench --features rains --bench zone_keys ;;
     sessions) splice sessions bench --features tls --bench sessions ;;
     pool) splice pool bench --features tls --bench pool ;;
