@@ -53,8 +53,12 @@ impl Slab {
         // Keeps pieces of 32 or 64 bytes within one cache line each.
         let align = piece.align().max(1 << piece.size().trailing_zeros().min(6));
         let first = size_of::<SlabHeader>().next_multiple_of(align);
-        let count = most.min((MAX_BYTES - first) / piece.size());
-        let bytes = first + count * piece.size();
+        let room = (MAX_BYTES - first) / piece.size();
+        // A full slab leaves no gap before the next. glibc skips 8 KiB where one is too small to use.
+        let (count, bytes) = match most < room {
+            true => (most, first + most * piece.size()),
+            false => (room, MAX_BYTES),
+        };
         // SAFETY: the size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc(layout(bytes)) })
             .unwrap_or_else(|| alloc::handle_alloc_error(layout(bytes)));
