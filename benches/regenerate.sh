@@ -30,11 +30,12 @@ splice() {
 for part; do
     case $part in
     compare)
-        compare deployed,async,shapes,flood,memory,overshoot,worst-case
+        compare deployed,async --cap-ms 1500
+        compare shapes,flood,overshoot,worst-case
         compare traces,logs --traces "$traces" "${logs[@]}"
-        compare stall --contenders "$shown"
-        compare throughput --keys u64 --threads 1,2 --contenders "$shown"
-        compare throughput --keys string --threads 1,2 --workloads read-10k,95-5,churn \
+        compare memory,stall --contenders "$shown"
+        compare throughput --keys u64 --threads 1,2 --cap-ms 700 --contenders "$shown"
+        compare throughput --keys string --threads 1,2 --cap-ms 700 --workloads read-10k,95-5,churn \
             --contenders ours,view,scc,quick_cache,sharded
         ;;
     sharing) RUSTFLAGS="--cfg rainbarrel_trace --cfg rainbarrel_lean" CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-target}/trace \
