@@ -11,6 +11,11 @@ use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, CHECKING, Gauge, Relaxed, S
 use crate::types::Refusal;
 use crossbeam_utils::CachePadded;
 
+/// Sizes are kept in these coarse parts of the limit, so that they seldom change.
+const PARTS: u64 = 32;
+/// Under a limit in bytes, eviction allows for this many more inserts like the one at hand.
+const INSERTS_AHEAD: u64 = 6;
+
 /// Leaves room in an `i64` for the inserts under way.
 pub(crate) const UNBOUNDED: u64 = 1 << 62;
 
@@ -57,6 +62,10 @@ pub(crate) struct Capacity {
     /// Under a limit in bytes, what the cache's own structures take beyond their share of the
     /// entries' weights. Inserts leave that much free if they can. `Relaxed`: it is an estimate.
     uncharged: Gauge,
+    /// The size of those structures, in `PARTS` of the limit. `Relaxed`, like the next.
+    structure_parts: Gauge,
+    /// Bytes that count as uncharged ahead of time. It fades unless heavy inserts renew it.
+    reserve: Gauge,
     spares: Spares,
     /// The most that one slot may keep. `Relaxed`: it only has to follow the limit soon.
     most_spare: Gauge,
@@ -87,6 +96,8 @@ impl Capacity {
     pub(crate) fn new(max: u64, max_entry_weight: u32) -> Self {
         Self {
             uncharged: Gauge::default(),
+            structure_parts: Gauge::default(),
+            reserve: Gauge::default(),
             spares: Spares::new(0),
             most_spare: Gauge::default(),
             fullness_threshold: 0,
@@ -152,11 +163,20 @@ impl Capacity {
         (0..self.spares.count()).for_each(|slot| _ = self.release_spare(slot));
     }
 
-    pub(crate) fn set_uncharged(&self, bytes: u64) {
+    /// Notes how many bytes the cache's `structures` take, and how many the entries are `charged`.
+    pub(crate) fn set_structures(&self, structures: u64, charged: u64) {
+        let (max, reserve) = (self.max(), self.reserve.load(Relaxed));
         // The cache stays of use while its structures shrink.
-        let bytes = bytes.min(self.max() / 4 * 3);
-        if self.uncharged.load(Relaxed) != bytes {
-            self.uncharged.store(bytes, Relaxed);
+        let uncharged = (structures + reserve).saturating_sub(charged);
+        let parts = structures / (max / PARTS).max(1);
+        for (gauge, value) in [
+            (&self.uncharged, uncharged.min(max / 4 * 3)),
+            (&self.structure_parts, parts.min(PARTS)),
+            (&self.reserve, reserve - reserve.div_ceil(PARTS)),
+        ] {
+            if gauge.load(Relaxed) != value {
+                gauge.store(value, Relaxed);
+            }
         }
     }
 
@@ -173,6 +193,19 @@ impl Capacity {
         match self.uncharged.load(Relaxed) {
             0 => 0,
             _ => (self.weight() as i64 - self.target()).clamp(0, 3 * i64::from(weight)),
+        }
+    }
+
+    /// Notes an insert that must evict. A heavy one leaves much of the structures uncharged at
+    /// once, and more like it may come before that is counted, so room is kept for those bytes.
+    #[inline(always)]
+    pub(crate) fn reserve_for(&self, weight: u32) {
+        let parts = self.structure_parts.load(Relaxed);
+        if parts != 0 {
+            let bytes = INSERTS_AHEAD * u64::from(weight) * parts / PARTS;
+            if bytes > self.reserve.load(Relaxed).max(self.max() / PARTS) {
+                self.reserve.store(bytes.min(self.max() / 4), Relaxed);
+            }
         }
     }
 
@@ -467,7 +500,8 @@ impl Capacity {
         self.shrinking.fetch_add(1, SeqCst);
         self.max.store(max.min(UNBOUNDED), SeqCst);
         self.update_most_spare();
-        self.uncharged.store(0, Relaxed);
+        self.reserve.store(0, Relaxed);
+        self.set_structures(0, 0);
         Shrinking(self)
     }
 }

@@ -187,7 +187,7 @@ impl Parts {
             + self.expiry.index.bytes(guard);
         let accounts = self.quotas.as_deref().map_or(0, QuotaTable::counted_bytes);
         // A little is let pass, so that the usual cache may fill to its limit.
-        let charged = capacity.entries() * charged_for_each + capacity.max() / 16;
-        capacity.set_uncharged((structures + accounts).saturating_sub(charged));
+        let charged = capacity.entries() * charged_for_each + capacity.max() / 32;
+        capacity.set_structures(structures + accounts, charged);
     }
 }

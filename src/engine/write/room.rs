@@ -47,6 +47,7 @@ impl<'t, 'g> Room<'t, 'g> {
         new: Entry<'t>,
     ) -> Option<Refusal> {
         let capacity = txn.cx.capacity();
+        capacity.reserve_for(new.weight());
         let goal = -capacity.extra_eviction(new.weight());
         while txn.weight_delta() > goal {
             if txn.weight_delta() > 0 && capacity.take_room(txn.weight_delta()) {
