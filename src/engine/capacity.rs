@@ -15,6 +15,8 @@ use crossbeam_utils::CachePadded;
 const PARTS: u64 = 32;
 /// Under a limit in bytes, eviction allows for this many more inserts like the one at hand.
 const INSERTS_AHEAD: u64 = 6;
+/// What that reserves fades over about this many measurements of the structures.
+const RESERVE_FADES_IN: u64 = 1024;
 
 /// Leaves room in an `i64` for the inserts under way.
 pub(crate) const UNBOUNDED: u64 = 1 << 62;
@@ -165,14 +167,14 @@ impl Capacity {
 
     /// Notes how many bytes the cache's `structures` take, and how many the entries are `charged`.
     pub(crate) fn set_structures(&self, structures: u64, charged: u64) {
-        let (max, reserve) = (self.max(), self.reserve.load(Relaxed));
+        let (max, reserve) = (self.max(), self.reserve.load(Relaxed).min(structures / 2));
         // The cache stays of use while its structures shrink.
         let uncharged = (structures + reserve).saturating_sub(charged);
         let parts = structures / (max / PARTS).max(1);
         for (gauge, value) in [
             (&self.uncharged, uncharged.min(max / 4 * 3)),
             (&self.structure_parts, parts.min(PARTS)),
-            (&self.reserve, reserve - reserve.div_ceil(PARTS)),
+            (&self.reserve, reserve - reserve.div_ceil(RESERVE_FADES_IN)),
         ] {
             if gauge.load(Relaxed) != value {
                 gauge.store(value, Relaxed);
