@@ -2,7 +2,7 @@
 
 use super::Cache;
 use crate::engine::read::{Access, read};
-use crate::engine::write::remove::remove;
+use crate::engine::write::fast;
 use crate::types::Authority;
 use equivalent::Equivalent;
 use std::hash::{BuildHasher, Hash};
@@ -83,12 +83,6 @@ impl<K: Hash + Eq, V, S: BuildHasher, A: Authority> Cache<K, V, S, A> {
         read: impl FnOnce(&V) -> R,
     ) -> Option<R> {
         let (hash, is_key) = (self.inner.hash(key), |other: &K| key.equivalent(other));
-        remove(
-            self.engine(),
-            hash,
-            is_key,
-            |_| true,
-            |_, value| read(value),
-        )
+        fast::remove(self.engine(), hash, is_key, |_, value| read(value))
     }
 }

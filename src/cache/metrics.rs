@@ -41,10 +41,11 @@ impl<K, V, S, A> Inner<K, V, S, A> {
         };
         let capacity = &self.engine.parts.shared.capacity;
         let recorded = self.recorded.get_or_init(|| Recorded::new(name));
+        let (entries, weight) = capacity.exact_counts();
         let levels = Levels {
             stats: stats(&self.engine),
-            entries: capacity.exact_counts().0,
-            weight: capacity.exact_counts().1,
+            entries,
+            weight,
             capacity: capacity.bound(),
             memory: memory_usage(&self.engine),
         };

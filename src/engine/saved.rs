@@ -118,7 +118,7 @@ pub(crate) fn save<K, V, A: Authority>(
     if (parts.shared.lifetimes).freshness(entry, || engine.now(), false) == Freshness::Gone {
         return None;
     }
-    let weighed = (engine.weigher.as_ref()).map_or(1, |weigher| weigher(key, value));
+    let weighed = engine.weigh(key, value);
     let weight = Some(entry.weight().saturating_sub(engine.entry_overhead));
     let saved = Saved::new(entry, origin, weight.filter(|&weight| weight != weighed));
     let rank = match entry.is_pinned() {

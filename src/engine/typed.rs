@@ -42,6 +42,12 @@ impl<K, V, A> Engine<K, V, A> {
         self.parts.shared.clock.now()
     }
 
+    /// The weigher's answer, or 1 without one. It leaves out `entry_overhead`.
+    #[inline(always)]
+    pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
+        (self.weigher.as_ref()).map_or(1, |weigher| weigher(key, value))
+    }
+
     #[inline(always)]
     pub(crate) fn note_read(&self, entry: Entry<'_>) {
         (self.parts.policy).on_read(entry, self.map.table(), &self.parts.shared.capacity);

@@ -79,7 +79,6 @@ fn dawdle_at_any_step() {
             }
         }
         rainbarrel::steps::before_each(Some(now_and_then));
-        rainbarrel::steps::before_each(Some(now_and_then));
     }
 }
 

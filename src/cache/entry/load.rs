@@ -7,14 +7,13 @@ use crate::cache::load::{NoValue, infallible, with_defaults};
 use crate::engine::Item;
 use crate::engine::load::acquire::{Acquired, acquire, in_scope};
 use crate::engine::load::claimed::Purpose;
+use crate::engine::load::future::Loaded;
 use crate::engine::load::park::block_on;
 use crate::engine::read::Access;
 use crate::types::{Authority, EntryOptions};
 use std::convert::identity;
 use std::sync::Arc;
 
-/// What the most general loader returns.
-pub(super) type Loaded<V, E> = Result<(V, EntryOptions), E>;
 pub(super) type Answer<R, V, E> = Result<Entry<R, V>, Arc<E>>;
 
 pub(super) fn never<V>(_: &V) -> bool {

@@ -1,9 +1,10 @@
 //! Loading that serves stale values and refreshes ahead, in one call.
 
-use super::load::{Loaded, never};
+use super::load::never;
 use super::result::{Entry, Source};
 use super::selector::EntrySelector;
 use crate::cache::holder::Holder;
+use crate::engine::load::future::Loaded;
 use crate::engine::load::park::block_on;
 use crate::engine::load::stale::get_or_stale;
 use crate::types::{Authority, EntryOptions};

@@ -5,7 +5,7 @@ use crate::cache::Cache;
 use crate::cache::holder::Holder;
 use crate::engine::load::claimed::ClaimedLoad;
 use crate::engine::read::{Access, read};
-use crate::engine::write::insert::{Condition, store_as};
+use crate::engine::write::insert::{Condition, store};
 use crate::types::{Authority, DefaultHashBuilder, EntryOptions, NoAuthority, Outcome};
 use equivalent::Equivalent;
 use std::borrow::Borrow;
@@ -157,7 +157,7 @@ impl<R, K: Eq, V, S, A: Authority> EntrySelector<'_, R, K, V, S, A> {
 
     fn store(&self, value: V, condition: Condition) -> Outcome {
         let (engine, key, stored) = (self.cache.engine(), self.owned_key(), (value, self.options));
-        engine.write(|txn| store_as(engine, txn, key, stored, condition, self.authority.as_ref()))
+        engine.write(|txn| store(engine, txn, key, stored, condition, self.authority.as_ref()))
     }
 
     #[inline(always)]

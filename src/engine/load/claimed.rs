@@ -5,7 +5,7 @@ use super::flight::{Completer, Flight, IN_LOADER, LoadResult};
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::compute::compute;
-use crate::engine::write::insert::{Condition, store, store_as};
+use crate::engine::write::insert::{Condition, store};
 use crate::raw::{OwnedNode, Position, Put, Scope, run_user_code};
 use crate::types::{Authority, EntryOptions, Op, Outcome, RemovalCause};
 use std::any::Any;
@@ -165,15 +165,19 @@ impl<K, V> ClaimedLoad<K, V> {
         })
     }
 
-    /// Has `store` store the value, unless a purge has covered it.
-    fn store_by<A: Authority>(
+    /// Stores the value, unless a write has taken the key meanwhile or a purge has covered it, and
+    /// gives waiters `result`. `authority` is one that the caller has named.
+    pub(super) fn complete_with<A: Authority>(
         &mut self,
         engine: &Engine<K, V, A>,
-        (value, authority): (V, Option<&A>),
+        (value, options): (V, EntryOptions),
+        authority: Option<&A>,
         result: LoadResult<V>,
         scope: Option<&Scope>,
-        store: impl FnOnce(&WriteTxn<'_>, u32, K, V, Condition) -> Outcome,
-    ) -> Outcome {
+    ) -> Outcome
+    where
+        K: Eq,
+    {
         let (purges, mut since) = (&engine.parts.purges, self.purges);
         if !purges.spare(&mut since, || {
             engine.authority_hash(self.key(), &value, authority)
@@ -185,7 +189,14 @@ impl<K, V> ClaimedLoad<K, V> {
             });
         }
         self.conclude(engine, result, scope, |txn, hash, key, condition| {
-            let outcome = store(txn, hash, key, value, condition);
+            let outcome = store(
+                engine,
+                txn,
+                (hash, key),
+                (value, options),
+                condition,
+                authority,
+            );
             if outcome.is_stored() {
                 purges.undo(txn, since, hash);
             }
@@ -193,34 +204,11 @@ impl<K, V> ClaimedLoad<K, V> {
         })
     }
 
-    /// Stores the value unless a write has taken the key meanwhile, and gives waiters `result`.
-    pub(super) fn complete_with<A: Authority>(
-        &mut self,
-        engine: &Engine<K, V, A>,
-        value: V,
-        options: EntryOptions,
-        result: LoadResult<V>,
-        scope: Option<&Scope>,
-    ) -> Outcome
-    where
-        K: Eq,
-    {
-        self.store_by(
-            engine,
-            (value, None),
-            result,
-            scope,
-            |txn, hash, key, value, condition| {
-                store(engine, txn, hash, key, value, options, condition)
-            },
-        )
-    }
-
-    /// The same for an `authority` that may be named. Without a value to share, waiters look again.
+    /// The same in a scope of its own. Without a value to share, waiters look again.
     pub(crate) fn complete<A: Authority>(
         &mut self,
         engine: &Engine<K, V, A>,
-        (value, options): (V, EntryOptions),
+        stored: (V, EntryOptions),
         authority: Option<&A>,
         shared: Option<V>,
     ) -> Outcome
@@ -228,18 +216,8 @@ impl<K, V> ClaimedLoad<K, V> {
         K: Eq,
     {
         let result = shared.map_or(LoadResult::Abandoned, LoadResult::Value);
-        let store = |txn: &WriteTxn<'_>, hash, key, value, condition| {
-            store_as(
-                engine,
-                txn,
-                (hash, key),
-                (value, options),
-                condition,
-                authority,
-            )
-        };
         Scope::run(self.scope_word(), |scope| {
-            self.store_by(engine, (value, authority), result, Some(scope), store)
+            self.complete_with(engine, stored, authority, result, Some(scope))
         })
     }
 

@@ -24,7 +24,8 @@ enum State<'e, K, V, A: Authority, L> {
     Done,
 }
 
-type Loaded<V, E> = Result<(V, EntryOptions), E>;
+/// What the most general loader returns.
+pub(crate) type Loaded<V, E> = Result<(V, EntryOptions), E>;
 
 pin_project_lite::pin_project! {
     pub(crate) struct LoadFuture<'e, K, V, A: Authority, L, F: Future, E, R> {

@@ -1,7 +1,7 @@
 //! A load whose loader is running, however it holds its key.
 
 use super::claimed::ClaimedLoad;
-use super::flight::{IN_LOADER, LoadResult};
+use super::flight::LoadResult;
 use super::pending::PendingLoad;
 use crate::engine::typed::Engine;
 use crate::raw::Scope;
@@ -46,7 +46,7 @@ impl<'e, K, V, A: Authority> Load<'e, K, V, A> {
         match self {
             Self::Pending(load) => load.scope_word(),
             Self::Nodeless(load) => match &load.hold {
-                Hold::Claim(claimed) => claimed.id() + IN_LOADER,
+                Hold::Claim(claimed) => claimed.scope_word(),
                 Hold::Nothing | Hold::Ended => 0,
             },
         }
@@ -104,7 +104,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> NodelessLoad<'_, K, V, A> {
         let engine = self.engine;
         if let Hold::Claim(claimed) = &mut self.hold {
             let shared = LoadResult::Value(value.clone());
-            claimed.complete_with(engine, value.clone(), options, shared, Some(scope));
+            claimed.complete_with(engine, (value.clone(), options), None, shared, Some(scope));
         } else {
             engine.context(&engine.map.enter()).counters().loads.add(1);
         }

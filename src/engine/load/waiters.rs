@@ -74,9 +74,7 @@ impl<V> Table<V> {
             }
         }
         let len = (self.len.load(Relaxed) as i64).max(0) as u64;
-        if Resized::is_wanted(&guard, len) {
-            Resized::step(&guard, len);
-        }
+        Resized::step_if_wanted(&guard, len);
         guard.collect();
     }
 

@@ -172,8 +172,7 @@ impl QuotaTable {
     }
 
     fn resize_a_little(&self, guard: &Guard<'_>) -> bool {
-        let open = self.open_accounts();
-        Resized::is_wanted(guard, open) && Resized::step(guard, open).is_some()
+        Resized::step_if_wanted(guard, self.open_accounts())
     }
 
     /// Does this thread's share of freeing closed accounts, or all of it.

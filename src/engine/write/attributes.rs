@@ -21,12 +21,7 @@ pub(crate) fn for_value<K, V, A>(
         weight,
         stale_window,
     } = options;
-    let weight = weight.unwrap_or_else(|| {
-        engine
-            .weigher
-            .as_ref()
-            .map_or(1, |weigher| weigher(key, value))
-    });
+    let weight = weight.unwrap_or_else(|| engine.weigh(key, value));
     let expire_after = || {
         engine
             .expire_after

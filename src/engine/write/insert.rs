@@ -86,36 +86,13 @@ pub(crate) fn insert_if<K: Eq, V, A: Authority>(
 ) -> Outcome {
     engine.write(|txn| {
         txn.assume_time(now);
-        store(engine, txn, hash, key, value, options, condition)
+        store(engine, txn, (hash, key), (value, options), condition, None)
     })
 }
 
+/// `authority` is one that the caller has named.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn store<K: Eq, V, A: Authority>(
-    engine: &Engine<K, V, A>,
-    txn: &WriteTxn<'_>,
-    hash: u32,
-    key: K,
-    value: V,
-    options: EntryOptions,
-    condition: Condition,
-) -> Outcome {
-    txn.cx.guard.prefetch_bucket_to_write(hash);
-    match attributes::for_value(engine, &key, &value, options, || txn.now()) {
-        Ok(attributes) => store_node(
-            engine,
-            txn,
-            engine
-                .map
-                .new_node(txn.cx.guard, hash, key, value, &attributes),
-            condition,
-        ),
-        Err(refusal) => refuse_store(engine, txn, hash, &key, condition, refusal),
-    }
-}
-
-/// [`store`], for an `authority` that the caller may have named.
-pub(crate) fn store_as<K: Eq, V, A: Authority>(
     engine: &Engine<K, V, A>,
     txn: &WriteTxn<'_>,
     (hash, key): (u32, K),
@@ -123,6 +100,7 @@ pub(crate) fn store_as<K: Eq, V, A: Authority>(
     condition: Condition,
     authority: Option<&A>,
 ) -> Outcome {
+    txn.cx.guard.prefetch_bucket_to_write(hash);
     match attributes::for_value(engine, &key, &value, options, || txn.now()) {
         Ok(attributes) => {
             let node = (engine.map).new_node(txn.cx.guard, hash, key, value, &attributes);

@@ -110,9 +110,7 @@ impl<'t, 'g> Room<'t, 'g> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_for(parts: &'t Parts, txn: &'t WriteTxn<'g>, new: Entry<'t>) -> bool {
-        let is_suitable = |victim: Entry<'_>| {
-            victim.is_unpinned_value() && victim.weight() != 0 && victim.address() != new.address()
-        };
+        let is_suitable = |victim: Entry<'_>| victim.is_evictable_value() && victim != new;
         if Floors::of(txn, &parts.policy).is_none()
             && let Some(victim) = parts.policy.unlink_victim_at_hand(txn.cx, is_suitable)
         {

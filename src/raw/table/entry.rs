@@ -82,10 +82,11 @@ impl<'a> Entry<'a> {
         !self.has(!flag::DEADLINE)
     }
 
-    /// Whether it has a value of its own, and neither a pin nor an attachment.
+    /// Whether it is evictable, and has a value of its own and no attachment.
     #[inline(always)]
-    pub(crate) fn is_unpinned_value(self) -> bool {
+    pub(crate) fn is_evictable_value(self) -> bool {
         !self.has(flag::PINNED | flag::PLACEHOLDER | flag::ATTACHMENT | flag::SHARED_VALUE)
+            && self.weight() != 0
     }
 
     /// Whether it only holds a key's place, and has no value.

@@ -64,6 +64,12 @@ impl Resized {
         !guard.directory().settled_sizes.contains(&entries)
     }
 
+    /// Does a [`Self::step`] if one is wanted, and returns whether it did.
+    #[inline]
+    pub(crate) fn step_if_wanted(guard: &Guard<'_>, entries: u64) -> bool {
+        Self::is_wanted(guard, entries) && Self::step(guard, entries).is_some()
+    }
+
     /// Does one small step toward a table that fits `entries`, if there is one to do.
     #[cold]
     pub(crate) fn step(guard: &Guard<'_>, entries: u64) -> Option<Self> {

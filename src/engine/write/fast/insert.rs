@@ -115,7 +115,7 @@ fn store<const IS_UNIFORM: bool, K: Eq, V, A: Authority>(
     let needs_no_admission = match position.entry() {
         None => position.pending().is_none() && (!IS_UNIFORM || cx.capacity().fits_beside_pins(1)),
         Some(old) if IS_UNIFORM => old.has_only_deadline() && is_fresh(old, plan),
-        Some(old) => old.is_unpinned_value() && old.weight() != 0 && is_fresh(old, plan),
+        Some(old) => old.is_evictable_value() && is_fresh(old, plan),
     };
     let put = match needs_no_admission {
         true => position.put(node),

@@ -84,10 +84,7 @@ impl Plan {
         else {
             return Err((options, None));
         };
-        let weight = weight.unwrap_or_else(|| match &engine.weigher {
-            Some(weigher) => weigher(key, value),
-            None => 1,
-        });
+        let weight = weight.unwrap_or_else(|| engine.weigh(key, value));
         let lifetime = lifetime.unwrap_or_else(|| match &engine.expire_after {
             Some(expire_after) => Lifetime::For(
                 (expire_after(key, value).map_or(NEVER, nanos)).min(lifetimes.time_to_live),

@@ -19,8 +19,7 @@ pub(crate) fn remove<K, V, A: Authority, R>(
         let position = engine.map.locate(&guard, hash, &is_key);
         if let Some(item) = engine.map.item(&position)
             && let Some(value) = item.value_without_deadline()
-            && item.entry().is_unpinned_value()
-            && item.entry().weight() != 0
+            && item.entry().is_evictable_value()
             && let Some(unlinked) = position.remove()
         {
             cx.capacity()

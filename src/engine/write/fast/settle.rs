@@ -178,8 +178,9 @@ fn make_room(
 ) -> Result<(), Unsettled> {
     let (capacity, policy) = (cx.capacity(), &parts.policy);
     let vacancy = capacity.vacancy(cx.guard.thread_number()).ok_or(rest)?;
+    let is_suitable = |victim: Entry<'_>| victim.is_evictable_value() && victim != new;
     while rest.delta.weight > vacancy.weight() {
-        let victim = match policy.unlink_victim_at_hand(cx, |victim| is_suitable(victim, new)) {
+        let victim = match policy.unlink_victim_at_hand(cx, is_suitable) {
             Some(victim) => victim,
             None => unlink_next_victim(parts, cx, new).ok_or(rest)?,
         };
@@ -199,11 +200,6 @@ fn make_room(
         parts.resize(cx, 1);
     }
     Ok(())
-}
-
-#[inline(always)]
-fn is_suitable(victim: Entry<'_>, new: Entry<'_>) -> bool {
-    victim.is_unpinned_value() && victim.weight() != 0 && victim != new
 }
 
 /// `None` if there is no victim, another thread has taken it, or it needs a transaction.
