@@ -9,6 +9,10 @@ use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use rainbarrel::tls::{HostEndpoint, Pool};
 
+/// Left to itself, hyper would start each exchange with 8 KiB, and pass a long reply on in small
+/// pieces. This also limits the head of a response.
+const READ_BUFFER_BYTES: usize = 32 << 10;
+
 #[derive(Clone)]
 pub(crate) struct Upstream {
     pub(crate) pool: Pool,
@@ -26,7 +30,10 @@ impl Upstream {
     {
         let checkout = self.pool.checkout(&self.endpoint).await?;
         // This sends nothing. It only sets up hyper's state.
-        let (mut sender, mut connection) = http1::handshake(TokioIo::new(checkout)).await?;
+        let (mut sender, mut connection) = http1::Builder::new()
+            .read_buf_exact_size(Some(READ_BUFFER_BYTES))
+            .handshake(TokioIo::new(checkout))
+            .await?;
         let response = sender.send_request(request);
 
         tokio::spawn(async move {
