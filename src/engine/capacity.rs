@@ -338,7 +338,7 @@ impl Capacity {
         self.pinned() + weight <= self.max()
     }
 
-    /// Whether an entry of this `weight` is sure to pass [`Self::check`].
+    /// Whether an entry of this `weight` is sure to pass [`Self::check`], and so fits a `u32`.
     #[inline]
     pub(crate) fn admits(&self, weight: u64) -> bool {
         self.fits_beside_pins(weight) && weight <= self.max_entry_weight

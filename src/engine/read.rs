@@ -141,7 +141,7 @@ fn surely_fresh_value<'a, K, V, A>(
         return Some(value);
     }
     let (value, deadline) = item.value_with_fixed_deadline()?;
-    let now = now.or_else(|| engine.parts.shared.clock.now_inline())?;
+    let now = now.or_else(|| engine.parts.shared.clock.upper_bound())?;
     (now < deadline.load(SeqCst)).then_some(value)
 }
 

@@ -17,6 +17,14 @@ pub(crate) struct Delta {
     pub(crate) weight: i64,
 }
 
+impl Delta {
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, weight: u32) {
+        self.entries -= 1;
+        self.weight -= i64::from(weight);
+    }
+}
+
 impl std::ops::AddAssign for Delta {
     #[inline(always)]
     fn add_assign(&mut self, other: Self) {

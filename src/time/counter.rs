@@ -29,6 +29,8 @@ pub(super) struct Anchor {
     start: AtomicU64,
     nanos: AtomicI64,
     rate: AtomicU64,
+    /// The time at which the window ends.
+    end: AtomicI64,
     /// Only ever tried. While a thread is stopped with it, the others use the system's clock.
     calibration: Mutex<Calibration>,
 }
@@ -53,6 +55,7 @@ impl Anchor {
             start: AtomicU64::new(NO_WINDOW),
             nanos: AtomicI64::new(0),
             rate: AtomicU64::new(0),
+            end: AtomicI64::new(0),
             calibration: Mutex::new(Calibration {
                 last: None,
                 rate: None,
@@ -74,6 +77,14 @@ impl Anchor {
         // Pairs with the fence in `publish`: if either word was newer, so is `start`.
         fence(Acquire);
         (self.start.load(Relaxed) == start).then_some(now)
+    }
+
+    /// A time that is not before that of [`Self::extrapolate`], and is cheaper to find.
+    #[inline(always)]
+    pub(super) fn upper_bound(&self, ticks: u64) -> Option<i64> {
+        // Pairs with the last store in `publish`. The end of a newer window will do as well.
+        let start = self.start.load(Acquire);
+        (ticks.wrapping_sub(start) < WINDOW).then(|| self.end.load(Relaxed))
     }
 
     /// Reads the `system` clock, and makes that the anchor if it can.
@@ -100,10 +111,12 @@ impl Anchor {
 
     /// `start` must be [`NO_WINDOW`].
     fn publish(&self, sample: Sample, rate: u64) {
+        let length = (WINDOW * rate) >> FRACTION_BITS;
         // Both orderings pair with those in `extrapolate`.
         fence(Release);
         self.nanos.store(sample.nanos, Relaxed);
         self.rate.store(rate - (rate >> SLACK_BITS), Relaxed);
+        self.end.store(sample.nanos + length as i64, Relaxed);
         self.start.store(sample.before, Release);
     }
 }

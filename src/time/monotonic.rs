@@ -39,10 +39,10 @@ fn system_now() -> i64 {
     Timestamp::from(Instant::now()).0
 }
 
-/// The time by the counter alone, unless the system must be asked.
+/// At most a few milliseconds after [`counter_now`], unless the system must be asked.
 #[inline(always)]
-pub(super) fn try_counter_now() -> Option<i64> {
-    ANCHOR.extrapolate(rdtsc())
+pub(super) fn counter_upper_bound() -> Option<i64> {
+    ANCHOR.upper_bound(rdtsc())
 }
 
 #[inline(always)]
@@ -51,7 +51,7 @@ pub(super) fn counter_now() -> i64 {
     fn renew() -> i64 {
         ANCHOR.renew(rdtsc, system_now)
     }
-    try_counter_now().unwrap_or_else(renew)
+    ANCHOR.extrapolate(rdtsc()).unwrap_or_else(renew)
 }
 
 impl Default for MonotonicClock {

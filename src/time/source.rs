@@ -1,6 +1,6 @@
 //! The cache's clock. Our own clocks are told apart, so that reading them is inlined.
 
-use super::monotonic::{counter_now, try_counter_now};
+use super::monotonic::{counter_now, counter_upper_bound};
 use super::{Clock, CoarseClock, ManualClock, MonotonicClock, NEVER};
 use std::any::Any;
 
@@ -34,12 +34,12 @@ impl TimeSource {
         }
     }
 
-    /// The time, if reading it takes no call.
-    /// Only for asking whether a deadline is still ahead, which needs no clamp.
+    /// The time or one a little later, if finding that takes no call. A deadline after it is sure
+    /// to be ahead.
     #[inline(always)]
-    pub(crate) fn now_inline(&self) -> Option<i64> {
+    pub(crate) fn upper_bound(&self) -> Option<i64> {
         match self {
-            Self::Counter => try_counter_now(),
+            Self::Counter => counter_upper_bound(),
             Self::Shared(clock) => Some(clock.now().0),
             Self::Custom(_) => None,
         }

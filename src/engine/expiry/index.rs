@@ -136,7 +136,8 @@ impl Index {
 
     #[inline]
     pub(crate) fn may_be_due(&self, now: i64) -> bool {
-        self.earliest.get() <= now
+        // No time is negative, so a token compares like zero.
+        self.earliest.0.load(SeqCst) <= now
     }
 
     #[inline]
@@ -190,15 +191,13 @@ impl Index {
     /// A quick test of what [`Self::schedule`] makes sure of, for the chunk of `hash`.
     #[inline]
     pub(super) fn is_known_to_cover(&self, guard: &Guard<'_>, hash: u32, deadline: i64) -> bool {
-        let depth = self.depth();
-        let chunks = self
-            .tables
-            .get()
-            .and_then(|tables| tables.chunks[depth as usize].get(guard));
-        chunks.is_some_and(|chunks| {
-            (1..=deadline)
-                .contains(&chunks.due[(u64::from(hash) >> (32 - depth)) as usize].load(SeqCst))
-        })
+        let due = || {
+            let cell = self.tables.get()?.chunks.get(self.depth() as usize)?;
+            let due = &cell.get(guard)?.due;
+            // There is one chunk for each value of the hash's first bits.
+            due.get(((u64::from(hash) * due.len() as u64) >> 32) as usize)
+        };
+        due().is_some_and(|due| (1..=deadline).contains(&due.load(SeqCst)))
     }
 
     /// Must come before a timer's scan. New entries then no longer count on it.

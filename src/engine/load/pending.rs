@@ -179,25 +179,26 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         let (engine, cx, node) = (self.engine, self.engine.context(guard), self.node.as_ref()?);
         let (table, authority_of) = (engine.parts.quotas.as_ref()?, engine.authority_of.as_ref()?);
         let accounts = Accounts::new(table, cx);
-        let account = accounts.find_or_open(authority_of(node.key(), &value));
-        let Some(owner) = account.charge(plan.weight) else {
-            let (handover, account) = (plan.hand_over(engine), AccountFor(Some(account)));
-            let waiters = self.store_slow(guard, value, handover, account, scope);
-            accounts.finish();
-            return waiters;
-        };
-        let attributes = plan.attributes(Some(owner));
-        let (new, waiters) = complete(engine, cx, self.node.take()?, value, &attributes, scope);
-        match &new {
-            Some(new) => {
-                fast::settle_charged(engine, cx, &account, new.entry(), plan);
-                if engine.parts.purges.count() != self.purges {
-                    undo_if_purged(engine, guard, self.purges, new.entry().hash());
+        let waiters = {
+            let account = accounts.find_or_open(authority_of(node.key(), &value));
+            if let Some(owner) = account.charge(plan.weight) {
+                let (node, attributes) = (self.node.take()?, plan.attributes(Some(owner)));
+                let (new, waiters) = complete(engine, cx, node, value, &attributes, scope);
+                match &new {
+                    Some(new) => {
+                        fast::settle_charged(engine, cx, &account, new.entry(), plan);
+                        if engine.parts.purges.count() != self.purges {
+                            undo_if_purged(engine, guard, self.purges, new.entry().hash());
+                        }
+                    }
+                    None => account.refund(plan.weight),
                 }
+                waiters
+            } else {
+                let (handover, account) = (plan.hand_over(engine), AccountFor(Some(account)));
+                self.store_slow(guard, value, handover, account, scope)
             }
-            None => account.refund(plan.weight),
-        }
-        drop(account);
+        };
         accounts.finish();
         waiters
     }

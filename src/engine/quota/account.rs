@@ -168,9 +168,9 @@ impl Account {
 
     #[inline]
     pub(crate) fn own_quota(&self) -> Option<&SharedQuota> {
-        self.own_quota
-            .get()
-            .filter(|_| self.refs.load(SeqCst) & OVERRIDDEN != 0)
+        let own = self.own_quota.get()?;
+        crate::hint::cold_path();
+        (self.refs.load(SeqCst) & OVERRIDDEN != 0).then_some(own)
     }
 
     /// The caller has a reference.

@@ -226,8 +226,9 @@ impl<'g> Accounts<'g> {
     }
 
     /// Does this thread's share of freeing closed accounts, which runs the authorities' destructors.
+    /// For after the last handle.
     #[inline(always)]
-    pub(crate) fn finish(self) {
+    pub(crate) fn finish(&self) {
         if self.guard.has_deferred_work() {
             self.table.collect(false);
         }
@@ -239,17 +240,17 @@ impl<'g> Accounts<'g> {
     }
 
     #[inline(always)]
-    fn handle<'a>(&'a self, found: Protected<'a>) -> AccountHandle<'a> {
+    fn handle<'a>(&'a self, held: Held<'a, AccountTypes>) -> AccountHandle<'a> {
         AccountHandle {
             accounts: self,
-            held: self.table.map.hold(found),
+            held,
             has_ref: Cell::new(false),
         }
     }
 
     #[inline(always)]
     pub(super) fn by_id(&self, id: u64) -> Option<AccountHandle<'_>> {
-        Some(self.handle(self.find_by_id(id)?))
+        Some(self.handle(self.table.map.hold(self.find_by_id(id)?)))
     }
 
     #[inline(always)]
@@ -270,7 +271,11 @@ impl<'g> Accounts<'g> {
     }
 
     #[inline(always)]
-    fn find_hashed<A: Authority>(&self, hash: u32, authority: &A) -> Option<AccountHandle<'_>> {
+    fn find_hashed<A: Authority>(
+        &self,
+        hash: u32,
+        authority: &A,
+    ) -> Option<Held<'_, AccountTypes>> {
         let found = (self.table.map).find_as(
             &self.guard,
             Search::First,
@@ -278,28 +283,32 @@ impl<'g> Accounts<'g> {
             #[inline(always)]
             |item| downcast::<A>(item.key()) == authority,
         )?;
-        Some(self.handle(found))
+        Some(self.table.map.hold(found))
     }
 
     pub(super) fn find<A: Authority>(&self, authority: &A) -> Option<AccountHandle<'_>> {
-        self.find_hashed(self.table.hash(authority), authority)
+        Some(self.handle(self.find_hashed(self.table.hash(authority), authority)?))
     }
 
     /// The authority's account. Unless this opens it, it may close at any time.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find_or_open<A: Authority>(&self, authority: A) -> AccountHandle<'_> {
         let hash = self.table.hash(&authority);
-        match self.find_hashed(hash, &authority) {
-            Some(handle) if handle.is_open() => return handle,
-            _ => crate::hint::cold_path(),
-        }
-        let is_same = |one: &ErasedAuthority, other: &ErasedAuthority| {
-            downcast::<A>(one) == downcast::<A>(other)
+        let found = self.find_hashed(hash, &authority);
+        let (held, has_ref) = match found.filter(|held| held.get().value().is_open()) {
+            Some(held) => (held, false),
+            None => {
+                crate::hint::cold_path();
+                let is_same = |one: &ErasedAuthority, other: &ErasedAuthority| {
+                    downcast::<A>(one) == downcast::<A>(other)
+                };
+                (self.open(hash, Arc::new(authority), is_same), true)
+            }
         };
         AccountHandle {
             accounts: self,
-            held: self.open(hash, Arc::new(authority), is_same),
-            has_ref: Cell::new(true),
+            held,
+            has_ref: Cell::new(has_ref),
         }
     }
 
@@ -352,8 +361,12 @@ impl<'g> Accounts<'g> {
 
     #[inline(always)]
     pub(crate) fn on_removal_inline(&self, entry: Entry<'_>) {
-        let handle = self.of(entry).expect("an entry keeps its account open");
-        handle.get().discharge(Cost::of(entry));
+        let found = entry
+            .owner()
+            .and_then(|owner| self.find_by_id(owner.account));
+        let held = (self.table.map).hold(found.expect("an entry keeps its account open"));
+        let (node, accounts) = (held.get(), self);
+        AccountRef { node, accounts }.discharge(Cost::of(entry));
     }
 }
 
@@ -393,9 +406,13 @@ impl<'a> AccountHandle<'a> {
 impl Drop for AccountHandle<'_> {
     #[inline(always)]
     fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn release(account: AccountRef<'_>) {
+            account.release();
+        }
         if self.has_ref.get() {
-            crate::hint::cold_path();
-            self.get().release();
+            release(self.get());
         }
     }
 }
@@ -430,10 +447,10 @@ impl<'a> AccountRef<'a> {
 
     #[inline(always)]
     pub(super) fn quota(self) -> &'a SharedQuota {
-        self.node
-            .value()
-            .own_quota()
-            .unwrap_or(&self.accounts.table.default_quota)
+        match self.node.value().own_quota() {
+            Some(own) => own,
+            None => &self.accounts.table.default_quota,
+        }
     }
 
     #[inline(always)]
@@ -497,10 +514,15 @@ impl<'a> AccountRef<'a> {
     #[inline(always)]
     pub(super) fn update_floor_weight(self) {
         if self.accounts.has_floors() {
-            crate::hint::cold_path();
-            (self.node.value())
-                .update_floor_weight(|| self.quota().floor(), self.accounts.cx.capacity());
+            self.update_floor_weight_slow();
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn update_floor_weight_slow(self) {
+        (self.node.value())
+            .update_floor_weight(|| self.quota().floor(), self.accounts.cx.capacity());
     }
 
     pub(super) fn describe_alarm(self) -> Description {

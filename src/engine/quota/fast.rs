@@ -17,6 +17,9 @@ impl AccountHandle<'_> {
         let (account, weight) = (self.get(), u64::from(weight));
         let (quota, accounts) = (account.quota(), account.accounts);
         let ceiling = quota.ceiling();
+        if let Some(queue) = account.queue.get() {
+            queue.prefetch();
+        }
         if account.pinned() + weight > ceiling || accounts.has_floors() || !self.take_ref() {
             cold_path();
             return None;

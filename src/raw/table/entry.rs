@@ -1,7 +1,7 @@
 //! A safe handle to all of a node but its key and its value.
 
 use super::link::Link;
-use super::node::{Attributes, Header, Owner, Word, flag};
+use super::node::{Attributes, Header, Owner, Shape, Word, flag};
 use crate::sync::{AtomicI64, AtomicU8, SeqCst};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
@@ -80,6 +80,12 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub(crate) fn has_only_deadline(self) -> bool {
         !self.has(!flag::DEADLINE)
+    }
+
+    /// Whether it has just these words and a value of its own, and is not pinned.
+    #[inline(always)]
+    pub(crate) fn has_shape(self, shape: Shape) -> bool {
+        self.flags == shape.0
     }
 
     /// Whether it is evictable, and has a value of its own and no attachment.

@@ -211,8 +211,16 @@ impl<'a, T: MapTypes> Item<'a, T> {
     /// The value and the deadline, if the value is inline and reads do not move the deadline.
     #[inline(always)]
     pub(crate) fn value_with_fixed_deadline(self) -> Option<(&'a T::Value, &'a AtomicI64)> {
-        let value = self.inline_value_without(flag::HARD_DEADLINE)?;
-        Some((value, self.0.deadline()?))
+        const TESTED: u8 =
+            flag::DEADLINE | flag::HARD_DEADLINE | flag::SHARED_VALUE | flag::PLACEHOLDER;
+        if self.0.flags & TESTED != flag::DEADLINE {
+            return None;
+        }
+        // SAFETY: without the last two flags the value is inline.
+        Some((
+            unsafe { (*self.node()).value.assume_init_ref() },
+            self.0.deadline()?,
+        ))
     }
 
     /// `None` for a placeholder.

@@ -120,9 +120,18 @@ impl Attributes {
     }
 }
 
-/// The extra words of a node whose attributes are not yet known.
+/// Which extra words a node has.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Shape(pub(super) u8);
+
+impl Shape {
+    /// What a server's entries mostly have: a deadline, a weight, and perhaps an owner. Code that
+    /// has tested for this finds the words at fixed places.
+    #[inline(always)]
+    pub(crate) fn usual(has_owner: bool) -> Self {
+        Self(flag::DEADLINE | flag::WEIGHT | if has_owner { flag::OWNER } else { 0 })
+    }
+}
 
 /// A [`Shape`] that threads share, and that only gains words. `Relaxed`: it is a hint.
 pub(crate) struct SharedShape(std::sync::atomic::AtomicU8);

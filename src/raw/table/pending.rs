@@ -83,7 +83,9 @@ impl<'m, T: MapTypes> Pending<'m, T> {
     #[inline(always)]
     pub(crate) fn fits(&self, attributes: &Attributes) -> bool {
         let flags = self.header().flags;
-        attributes.flags() | (flags & (flag::WEIGHT | flag::DEADLINE)) == flags
+        let wanted = attributes.flags();
+        (flags == Shape::usual(attributes.owner.is_some()).0 && wanted & !flags == 0)
+            || wanted | (flags & (flag::WEIGHT | flag::DEADLINE)) == flags
     }
 
     #[inline(always)]
@@ -110,20 +112,20 @@ impl<'m, T: MapTypes> Pending<'m, T> {
         // Nobody can retire the node before the CAS, so this needs no check.
         cursor.hazards.set_current(node, Reach::Header);
         let (header, deadline) = (self.header(), attributes.deadline.or(Some(NEVER)));
-        let flags = header.flags;
-        // SAFETY: no thread reads the words or the value of a pending node.
-        let place = unsafe {
-            Header::write_attributes(
-                node,
-                flags,
-                &Attributes {
-                    deadline,
-                    ..*attributes
-                },
-            );
-            &raw mut (*node.cast::<Node<T>>().as_ptr()).value
+        let attributes = &Attributes {
+            deadline,
+            ..*attributes
         };
-        // SAFETY: as above.
+        // SAFETY: no thread reads the words or the value of a pending node.
+        let write = |flags| unsafe { Header::write_attributes(node, flags, attributes) };
+        let (flags, usual) = (header.flags, Shape::usual(attributes.owner.is_some()).0);
+        match flags == usual {
+            true => write(usual),
+            false => write(flags),
+        }
+        // SAFETY: the place is within the node.
+        let place = unsafe { &raw mut (*node.cast::<Node<T>>().as_ptr()).value };
+        // SAFETY: as for the words.
         unsafe { place.write(MaybeUninit::new(value)) };
         let mut link = Link::load(&header.next);
         while !link.is_marked() {

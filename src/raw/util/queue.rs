@@ -15,7 +15,8 @@ impl OpenQueue<'_> {
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
     use crate::raw::util::collector::{Unfreed, pin};
-    use crate::sync::{AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
+    use crate::raw::util::{prefetch, prefetch_to_write};
+    use crate::sync::{AtomicPtr, AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
     use crossbeam_epoch::{Atomic, Guard, Owned, Shared, unprotected};
     use std::num::NonZeroU64;
 
@@ -50,6 +51,8 @@ mod shipped {
         head: Atomic<Block>,
         /// Never behind `head`, so a block that `head` has left is out of reach.
         tail: Atomic<Block>,
+        /// Where the next word is likely to go. `Relaxed`: it is only ever prefetched.
+        next_slot: AtomicPtr<AtomicU64>,
     }
 
     #[inline(always)]
@@ -64,6 +67,7 @@ mod shipped {
             let head = Atomic::from(Block::new(0, 0));
             Self {
                 tail: head.clone(),
+                next_slot: AtomicPtr::default(),
                 head,
             }
         }
@@ -99,6 +103,7 @@ mod shipped {
             let slot = tail.slots.get(index)?;
             slot.compare_exchange(0, word.get(), SeqCst, SeqCst).ok()?;
             tail.filled.store(index + 1, Relaxed);
+            (self.next_slot).store(std::ptr::from_ref(slot).cast_mut().wrapping_add(1), Relaxed);
             Some((tail.base + index as u64 + 1).saturating_sub(self.popped(&self.pin)))
         }
 
@@ -198,6 +203,17 @@ mod shipped {
             OpenQueue { queue, pin }
         }
 
+        /// Starts loading what a push will touch.
+        #[inline(always)]
+        pub(crate) fn prefetch(&self) {
+            // SAFETY: the blocks' addresses are not followed, so they need no pin and no ordering.
+            let address =
+                |end: &Atomic<Block>| end.load(Relaxed, unsafe { unprotected() }).as_raw();
+            prefetch_to_write(address(&self.tail));
+            prefetch_to_write(self.next_slot.load(Relaxed));
+            prefetch(address(&self.head));
+        }
+
         /// An estimate of its memory.
         pub(crate) fn bytes(&self) -> u64 {
             let pin = &pin();
@@ -240,6 +256,8 @@ impl Queue {
     pub(crate) fn open(&self) -> OpenQueue<'_> {
         OpenQueue(&self.0)
     }
+
+    pub(crate) fn prefetch(&self) {}
 
     pub(crate) fn bytes(&self) -> u64 {
         0

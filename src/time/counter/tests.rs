@@ -46,8 +46,11 @@ impl Machine {
             self.pass(after);
             nanos
         };
+        let bound = self.anchor.upper_bound(self.ticks.get());
         let reading = (self.anchor.extrapolate(self.ticks.get()))
             .unwrap_or_else(|| self.anchor.renew(|| self.ticks.get(), system));
+        let is_close = |bound| (reading..reading + 6 * MILLISECOND).contains(&bound);
+        assert!(bound.is_none_or(is_close), "{bound:?} for {reading}");
         let allowed = began - TOLERANCE..=self.nanos.get() + TOLERANCE;
         assert!(allowed.contains(&reading), "{reading} for {allowed:?}");
         assert!(reading >= self.last_reading.replace(reading), "went back");

@@ -2,6 +2,7 @@
 
 use crate::engine::parts::Parts;
 use crate::engine::typed::Engine;
+use crate::hint::cold_path;
 use crate::raw::{Attributes, Owner};
 use crate::time::{NEVER, nanos};
 use crate::types::{EntryOptions, Lifetime};
@@ -92,10 +93,12 @@ impl Plan {
             None => Lifetime::For(lifetimes.time_to_live),
         });
         let handover = |now| (Self::answers(lifetime, weight), now);
-        let weight = (weight.checked_add(engine.entry_overhead))
-            .filter(|&weight| weight != 0 && parts.shared.capacity.admits(weight.into()))
-            .ok_or_else(|| handover(None))?;
-        Self::timed(parts, weight, lifetime).map_err(|now| handover(Some(now)))
+        let weight = u64::from(weight) + u64::from(engine.entry_overhead);
+        if weight == 0 || !parts.shared.capacity.admits(weight) {
+            cold_path();
+            return Err(handover(None));
+        }
+        Self::timed(parts, weight as u32, lifetime).map_err(|now| handover(Some(now)))
     }
 
     /// Fails, with the time, where the entry or another has expired: expired entries must go first.

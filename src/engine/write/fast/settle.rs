@@ -12,7 +12,7 @@ use crate::engine::typed::Engine;
 use crate::engine::write::commit::conclude;
 use crate::engine::write::watch;
 use crate::hint::cold_path;
-use crate::raw::{Entry, Unlinked};
+use crate::raw::{Entry, Shape, Unlinked};
 use crate::types::{Authority, Outcome, RemovalCause};
 
 /// What is left for a transaction to do.
@@ -59,12 +59,19 @@ pub(crate) fn settle_new<K, V, A: Authority>(
     plan: Plan,
 ) -> Outcome {
     #[inline(never)]
-    fn try_settle(parts: &Parts, cx: Context<'_>, new: Entry<'_>) -> Result<(), Unsettled> {
+    fn try_settle<const IS_USUAL: bool>(
+        parts: &Parts,
+        cx: Context<'_>,
+        new: Entry<'_>,
+    ) -> Result<(), Unsettled> {
+        if IS_USUAL && !new.has_shape(Shape::usual(false)) {
+            return try_settle::<false>(parts, cx, new);
+        }
         let cx = parts.rebind(cx);
         parts.expiry.on_link(cx, new, None);
-        make_room(parts, cx, new, None, Unsettled::new(new))
+        make_room::<IS_USUAL>(parts, cx, new, None, Unsettled::new(new))
     }
-    match try_settle(&engine.parts, cx, new) {
+    match try_settle::<true>(&engine.parts, cx, new) {
         Ok(()) => Outcome::Stored,
         Err(rest) => finish(engine, cx, None, new, plan.time(), (rest, Outcome::Stored)),
     }
@@ -91,7 +98,7 @@ pub(super) fn settle_replacement<K, V, A: Authority>(
             joins_policy: false,
             at_ceiling: false,
         };
-        make_room(parts, parts.rebind(cx), new, None, rest)
+        make_room::<false>(parts, parts.rebind(cx), new, None, rest)
     }
     if let Err(rest) = try_settle(&engine.parts, cx, new, growth) {
         finish(
@@ -115,25 +122,29 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
     plan: Plan,
 ) -> Outcome {
     #[inline(never)]
-    fn try_settle(
+    fn try_settle<const IS_USUAL: bool>(
         parts: &Parts,
         account: &AccountHandle<'_>,
         new: Entry<'_>,
     ) -> Result<(), Unsettled> {
+        if IS_USUAL && !new.has_shape(Shape::usual(true)) {
+            return try_settle::<false>(parts, account, new);
+        }
         let (accounts, mut rest) = (account.accounts(), Unsettled::new(new));
         let cx = parts.rebind(accounts.context());
         parts.expiry.on_link(cx, new, None);
         let is_settled = account.enqueue_and_trim(new, |victim| {
             // An authority that recycles its own entries must not push others through probation.
             (rest.joins_policy, rest.at_ceiling) = (false, true);
-            discard(cx, victim, RemovalCause::Quota, &mut rest.delta);
+            rest.delta.remove(victim.entry().weight());
+            cx.retire(victim, RemovalCause::Quota);
         });
         match is_settled {
-            true => make_room(parts, cx, new, Some(accounts), rest),
+            true => make_room::<IS_USUAL>(parts, cx, new, Some(accounts), rest),
             false => Err(rest),
         }
     }
-    match try_settle(&engine.parts, account, new) {
+    match try_settle::<true>(&engine.parts, account, new) {
         Ok(()) => Outcome::Stored,
         Err(rest) => finish(
             engine,
@@ -160,16 +171,21 @@ impl Unsettled {
     }
 }
 
+/// Returns the victim's weight.
 #[inline(always)]
-fn discard(cx: Context<'_>, victim: Unlinked<'_>, cause: RemovalCause, delta: &mut Delta) {
-    delta.entries -= 1;
-    delta.weight -= i64::from(victim.entry().weight());
-    cx.retire(victim, cause);
+fn evict(cx: Context<'_>, accounts: Option<&Accounts<'_>>, victim: Unlinked<'_>) -> u32 {
+    let weight = victim.entry().weight();
+    if let Some(accounts) = accounts {
+        accounts.on_removal_inline(victim.entry());
+    }
+    cx.retire(victim, RemovalCause::Size);
+    weight
 }
 
-/// Evicts until `new` fits, counts it, and gives it to the policy.
+/// Evicts until `new` fits, counts it, and gives it to the policy. If it `IS_USUAL`, it has the usual
+/// shape, and its victims are expected to have that too.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn make_room(
+fn make_room<const IS_USUAL: bool>(
     parts: &Parts,
     cx: Context<'_>,
     new: Entry<'_>,
@@ -178,16 +194,17 @@ fn make_room(
 ) -> Result<(), Unsettled> {
     let (capacity, policy) = (cx.capacity(), &parts.policy);
     let vacancy = capacity.vacancy(cx.guard.thread_number()).ok_or(rest)?;
-    let is_suitable = |victim: Entry<'_>| victim.is_evictable_value() && victim != new;
+    let is_suitable = |victim: Entry<'_>| {
+        (!IS_USUAL || victim.has_shape(Shape::usual(accounts.is_some())))
+            && victim.is_evictable_value()
+            && victim != new
+    };
     while rest.delta.weight > vacancy.weight() {
-        let victim = match policy.unlink_victim_at_hand(cx, is_suitable) {
-            Some(victim) => victim,
-            None => unlink_next_victim(parts, cx, new).ok_or(rest)?,
+        let weight = match policy.unlink_victim_at_hand(cx, is_suitable) {
+            Some(victim) => evict(cx, accounts, victim),
+            None => evict_next_victim(parts, cx, accounts, new).ok_or(rest)?,
         };
-        if let Some(accounts) = accounts {
-            accounts.on_removal_inline(victim.entry());
-        }
-        discard(cx, victim, RemovalCause::Size, &mut rest.delta);
+        rest.delta.remove(weight);
     }
     let filled = capacity.fill(vacancy, &mut rest.delta);
     if filled == Filled::Partly || (filled == Filled::Shared && parts.alarms.would_change(cx)) {
@@ -202,9 +219,14 @@ fn make_room(
     Ok(())
 }
 
-/// `None` if there is no victim, another thread has taken it, or it needs a transaction.
+/// Its weight. `None` if there is no victim, another thread has taken it, or it needs a transaction.
 #[inline(never)]
-fn unlink_next_victim<'g>(parts: &Parts, cx: Context<'g>, new: Entry<'_>) -> Option<Unlinked<'g>> {
+fn evict_next_victim(
+    parts: &Parts,
+    cx: Context<'_>,
+    accounts: Option<&Accounts<'_>>,
+    new: Entry<'_>,
+) -> Option<u32> {
     if parts.policy.may_reject(cx, new) {
         return None;
     }
@@ -215,7 +237,9 @@ fn unlink_next_victim<'g>(parts: &Parts, cx: Context<'g>, new: Entry<'_>) -> Opt
     let position = parts.policy.next_victim(cx, &wanted)?;
     parts.review_search(cx);
     (position.entry()).filter(|victim| !victim.has_attachment() && !victim.is_pinned())?;
-    position.remove()
+    let victim = position.remove()?;
+    drop(position);
+    Some(evict(cx, accounts, victim))
 }
 
 /// Does the `rest` in a transaction.
