@@ -263,6 +263,7 @@ impl Capacity {
         self.max.load(SeqCst)
     }
 
+    #[inline]
     pub(crate) fn bound(&self) -> Option<u64> {
         Some(self.max()).filter(|&max| max < UNBOUNDED)
     }

@@ -84,7 +84,7 @@ impl Anchor {
     pub(super) fn upper_bound(&self, ticks: u64) -> Option<i64> {
         // Pairs with the last store in `publish`. The end of a newer window will do as well.
         let start = self.start.load(Acquire);
-        (ticks.wrapping_sub(start) < WINDOW).then(|| self.end.load(Relaxed))
+        (ticks.wrapping_sub(start) < WINDOW).then_some(self.end.load(Relaxed))
     }
 
     /// Reads the `system` clock, and makes that the anchor if it can.

@@ -14,8 +14,16 @@ impl Lifetime {
     pub(crate) fn deadline(self, now: impl FnOnce() -> i64) -> i64 {
         match self {
             Self::For(NEVER) => NEVER,
+            Self::For(_) => self.deadline_at(now()),
+            Self::Until(deadline) => deadline,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn deadline_at(self, now: i64) -> i64 {
+        match self {
             // Neither is negative, so this is a cheaper `saturating_add`.
-            Self::For(ttl) => (now() as u64 + ttl as u64).min(NEVER as u64) as i64,
+            Self::For(ttl) => (now as u64 + ttl as u64).min(NEVER as u64) as i64,
             Self::Until(deadline) => deadline,
         }
     }

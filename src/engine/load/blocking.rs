@@ -44,6 +44,7 @@ pub(crate) fn load<K: Eq + Clone, V: Clone, A: Authority, E: Send + Sync + 'stat
 }
 
 /// For a key that has a node.
+#[cold]
 #[inline(never)]
 fn wait_or_load<K: Eq + Clone, V: Clone, A: Authority, E: Send + Sync + 'static>(
     engine: &Engine<K, V, A>,

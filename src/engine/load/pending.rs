@@ -195,6 +195,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
                 }
                 waiters
             } else {
+                cold_path();
                 let (handover, account) = (plan.hand_over(engine), AccountFor(Some(account)));
                 self.store_slow(guard, value, handover, account, scope)
             }

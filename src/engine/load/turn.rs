@@ -9,6 +9,7 @@ use crate::engine::context::Context;
 use crate::engine::expiry::lifetimes::Freshness;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
+use crate::hint::cold_path;
 use crate::raw::{Pending, Position, Scope, Unlinked};
 use crate::types::{Authority, RemovalCause};
 
@@ -52,6 +53,7 @@ pub(super) fn try_hold<'e, K: Eq, V, A: Authority>(
         || parts.backlog.looks_full()
         || !parts.loads.try_acquire(cx)
     {
+        cold_path();
         return Err(key);
     }
     // This retires nothing, so it defers no work.

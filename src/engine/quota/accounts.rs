@@ -28,7 +28,7 @@ const ACCOUNTS_PER_PASS: u32 = 64;
 /// The counts of an `Arc`, an account's buckets, and a queue with its first block.
 const ARC_BYTES: u64 = 16;
 const BUCKET_BYTES: u64 = 24;
-const QUEUE_BYTES: u64 = 104;
+const QUEUE_BYTES: u64 = 112;
 
 pub(crate) struct AccountTypes;
 
@@ -226,11 +226,11 @@ impl<'g> Accounts<'g> {
     }
 
     /// Does this thread's share of freeing closed accounts, which runs the authorities' destructors.
-    /// For after the last handle.
     #[inline(always)]
-    pub(crate) fn finish(&self) {
-        if self.guard.has_deferred_work() {
-            self.table.collect(false);
+    pub(crate) fn finish(self) {
+        let Self { table, guard, .. } = self;
+        if guard.has_deferred_work() {
+            table.collect(false);
         }
     }
 
@@ -361,9 +361,7 @@ impl<'g> Accounts<'g> {
 
     #[inline(always)]
     pub(crate) fn on_removal_inline(&self, entry: Entry<'_>) {
-        let found = entry
-            .owner()
-            .and_then(|owner| self.find_by_id(owner.account));
+        let found = self.find_by_id(entry.owner().unwrap_or_default().account);
         let held = (self.table.map).hold(found.expect("an entry keeps its account open"));
         let (node, accounts) = (held.get(), self);
         AccountRef { node, accounts }.discharge(Cost::of(entry));

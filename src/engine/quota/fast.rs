@@ -54,27 +54,35 @@ impl AccountHandle<'_> {
         let quota = account.quota();
         // These are read after the link: if they change now, either we see that or its walk sees us.
         let has_floors = account.accounts.has_floors();
-        if account.keeps_queue() || quota.needs_queue() {
-            let queue = EntryQueue::of(account);
-            queue.add(new);
-            let ceiling = quota.ceiling();
-            while account.weight() > ceiling {
-                let evict = |position: &Position<'_>| {
-                    let victim = position.entry().filter(|victim| !victim.has_attachment());
-                    let unlinked = victim.and_then(|victim| {
-                        account
-                            .unlink_above(ceiling, victim, || position.remove())
-                            .ok()
-                    });
-                    unlinked.map(&mut discard).is_some()
-                };
-                let may_trade = quota.is(OverCeiling::EvictOwn) && !has_floors;
-                if !may_trade || !evict_own_from::<false>(&queue, ceiling, Some(new), evict) {
-                    return false;
-                }
-                at_ceiling = true;
-            }
+        if !account.keeps_queue() && !quota.needs_queue() {
+            return !has_floors && alarm_is_settled(account, account.weight(), quota, false);
         }
-        !has_floors && alarm_is_settled(account, at_ceiling)
+        let queue = EntryQueue::of(account);
+        queue.add(new);
+        if has_floors {
+            return false;
+        }
+        let ceiling = quota.ceiling();
+        loop {
+            let weight = account.weight();
+            if weight <= ceiling {
+                return alarm_is_settled(account, weight, quota, at_ceiling);
+            }
+            let evict = |position: &Position<'_>| {
+                let victim = position.entry().filter(|victim| !victim.has_attachment());
+                let unlinked = victim.and_then(|victim| {
+                    account
+                        .unlink_above(ceiling, victim, || position.remove())
+                        .ok()
+                });
+                unlinked.map(&mut discard).is_some()
+            };
+            if !quota.is(OverCeiling::EvictOwn)
+                || !evict_own_from::<false>(&queue, ceiling, Some(new), evict)
+            {
+                return false;
+            }
+            at_ceiling = true;
+        }
     }
 }

@@ -99,7 +99,7 @@ impl<'a> EntryQueue<'a> {
     /// An authority that evicts its own entries is likely to do so again soon.
     #[inline(always)]
     pub(super) fn prefetch_next_victims(&self) {
-        let [_, near, _, far] = self.ids.upcoming().map(|word| (word >> 32) as u32);
-        self.account.accounts.cx.guard.prefetch_to_write(far, near);
+        let hash = |ahead| (self.ids.upcoming(ahead) >> 32) as u32;
+        (self.account.accounts.cx.guard).prefetch_to_write(hash(3), hash(1));
     }
 }

@@ -1,5 +1,6 @@
 //! Evicting an authority's own entries, and the alarm of one that is at or over its ceiling.
 
+use super::account::SharedQuota;
 use super::accounts::{AccountRef, Spared};
 use super::queue::EntryQueue;
 use crate::engine::eviction::recency::take_reads;
@@ -147,15 +148,19 @@ pub(super) fn review_alarm(
     account: AccountRef<'_>,
     at_ceiling: bool,
 ) {
-    if !alarm_is_settled(account, at_ceiling) {
+    if !alarm_is_settled(account, account.weight(), account.quota(), at_ceiling) {
         change_alarm(txn, expiry, account, at_ceiling);
     }
 }
 
-/// Whether the alarm needs no change. A flood finds it raised on every insert.
+/// Whether the alarm needs no change, by a `weight` that was just read. A flood finds it raised on every insert.
 #[inline(always)]
-pub(super) fn alarm_is_settled(account: AccountRef<'_>, at_ceiling: bool) -> bool {
-    let (weight, quota) = (account.weight(), account.quota());
+pub(super) fn alarm_is_settled(
+    account: AccountRef<'_>,
+    weight: u64,
+    quota: &SharedQuota,
+    at_ceiling: bool,
+) -> bool {
     match account.alarm.is_raised() {
         true => weight > 0 && (at_ceiling || !quota.ends_alarm_at(weight)),
         false => !at_ceiling && weight <= quota.ceiling(),

@@ -43,6 +43,7 @@ impl Magazines {
         node
     }
 
+    #[cold]
     #[inline(never)]
     fn refill_and_take(depot: &Depot, words: usize, stack: &mut Vec<NonNull<u8>>) -> NonNull<u8> {
         depot.refill(words, stack);

@@ -67,7 +67,13 @@ impl<'m> Call<'m> {
     /// [`Self::enter`], if that takes no call.
     #[inline(always)]
     pub(crate) fn try_enter(reclaimer: &'m Reclaimer) -> Option<(Self, u64)> {
-        let writer = reclaimer.direct_local()?.writer.get()?;
+        let Some(writer) = reclaimer
+            .direct_local()
+            .and_then(|local| local.writer.get())
+        else {
+            crate::hint::cold_path();
+            return None;
+        };
         let (call, epoch) = (Self { reclaimer, writer }, writer.expected_epoch.get());
         call.count();
         if !reclaimer.epoch.is_surely_current(epoch) {

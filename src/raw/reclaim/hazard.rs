@@ -44,7 +44,10 @@ impl Hazards {
     pub(crate) fn acquire(&self) -> &Self {
         match self.try_acquire() {
             true => self,
-            false => self.acquire_later(),
+            false => {
+                crate::hint::cold_path();
+                self.acquire_later()
+            }
         }
     }
 

@@ -15,6 +15,7 @@ use super::node::{Attributes, Header, Shape, flag};
 use super::position::Position;
 use super::search::Outdated;
 use super::untyped::HashRange;
+use crate::hint::cold_path;
 use crate::raw::reclaim::Reach;
 use crate::sync::{Relaxed, SeqCst};
 use crate::time::NEVER;
@@ -121,7 +122,10 @@ impl<'m, T: MapTypes> Pending<'m, T> {
         let (flags, usual) = (header.flags, Shape::usual(attributes.owner.is_some()).0);
         match flags == usual {
             true => write(usual),
-            false => write(flags),
+            false => {
+                cold_path();
+                write(flags)
+            }
         }
         // SAFETY: the place is within the node.
         let place = unsafe { &raw mut (*node.cast::<Node<T>>().as_ptr()).value };
@@ -142,9 +146,13 @@ impl<'m, T: MapTypes> Pending<'m, T> {
                         is_observed,
                     ));
                 }
-                Err(changed) => link = changed,
+                Err(changed) => {
+                    cold_path();
+                    link = changed
+                }
             }
         }
+        cold_path();
         // SAFETY: written just above, and the node stays pending for good.
         let value = unsafe { place.read().assume_init() };
         Err((self, value))

@@ -262,7 +262,7 @@ impl<'g> Position<'g> {
         self.cursor.hazards.set_linked(new.node);
         let site = self.site();
         let is_linked = match (old, self.pending) {
-            _ if new.has(flag::SHARED_VALUE) => self.replace_sharing(new),
+            _ if !is_pending && new.has(flag::SHARED_VALUE) => self.replace_sharing(new),
             (Some(old), _) => {
                 unlinked = Some(site.unlinked(old));
                 site.replace(old, new, is_pending)
@@ -271,6 +271,7 @@ impl<'g> Position<'g> {
             (None, None) => site.redirect(lead(new, self.link.bare(), is_pending)),
         };
         if !is_linked {
+            cold_path();
             return Err(node);
         }
         std::mem::forget(node);

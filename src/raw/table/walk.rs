@@ -22,10 +22,12 @@ impl<'g> Walk<'g> {
     #[inline]
     pub(super) fn new(cursor: Cursor<'g>, range: HashRange) -> Self {
         let link = cursor.directory().start(range.start as u32).1;
+        // The list's last link must end the walk.
+        let end = range.end.min(HashRange::ALL.end);
         Self {
             cursor,
             link,
-            rest: range,
+            rest: HashRange { end, ..range },
         }
     }
 
@@ -53,7 +55,7 @@ impl<'g> Walk<'g> {
                         return Ok(Some(node));
                     }
                 }
-                Target::Bucket(position) if position >= self.rest.end.min(1 << 32) => {
+                Target::Bucket(position) if position >= self.rest.end => {
                     return Ok(None);
                 }
                 Target::Bucket(position) => {

@@ -41,24 +41,31 @@ pub(crate) fn prefetch_to_write<T>(address: *const T) {
 pub(crate) unsafe fn prefetch_owned<T>(owner: *const T) {
     /// Lower words are lengths and the like.
     const LOWEST_ADDRESS: usize = 1 << 16;
-    const MAX_WORDS: usize = 4;
 
     if !std::mem::needs_drop::<T>() || align_of::<T>() < size_of::<usize>() {
         return;
     }
     #[cfg(all(target_arch = "x86_64", not(miri)))]
-    for index in 0..(size_of::<T>() / size_of::<usize>()).min(MAX_WORDS) {
-        let place = owner.cast::<usize>().wrapping_add(index);
-        // SAFETY: the word is aligned and within `owner`. It may be padding, which Rust code must
-        // not read. To the processor it is only bits, and no branch depends on it, which valgrind
-        // would report.
-        unsafe {
-            std::arch::asm!(
-                "mov {word}, [{place}]", "cmp {word}, {lowest}", "cmovb {word}, {place}", "prefetchw [{word}]",
-                word = out(reg) _, place = in(reg) place, lowest = const LOWEST_ADDRESS,
-                options(nostack, readonly),
-            );
+    {
+        macro_rules! words {
+            ($($index:literal)*) => {$(
+                if size_of::<T>() > $index * size_of::<usize>() {
+                    // SAFETY: the word is aligned and within `owner`. It may be padding, which Rust
+                    // code must not read. To the processor it is only bits, and no branch depends
+                    // on it, which valgrind would report.
+                    unsafe {
+                        std::arch::asm!(
+                            "mov {word}, [{owner} + {offset}]", "cmp {word}, {lowest}",
+                            "cmovb {word}, {owner}", "prefetchw [{word}]",
+                            word = out(reg) _, owner = in(reg) owner,
+                            offset = const $index * size_of::<usize>(), lowest = const LOWEST_ADDRESS,
+                            options(nostack, readonly),
+                        );
+                    }
+                }
+            )*};
         }
+        words!(0 1 2 3);
     }
-    let _ = (owner, LOWEST_ADDRESS, MAX_WORDS);
+    let _ = (owner, LOWEST_ADDRESS);
 }

@@ -183,16 +183,13 @@ mod shipped {
             }
         }
 
-        /// A guess at the oldest words, or zeros, for prefetching. `Relaxed`: any value will do.
+        /// A guess at the word with so many `ahead` of it, or zero, for prefetching. `Relaxed`: any
+        /// value will do.
         #[inline(always)]
-        pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
+        pub(crate) fn upcoming(&self, ahead: usize) -> u64 {
             let head = block(&self.head, &self.pin).1;
-            let first = head.popped.load(Relaxed);
-            std::array::from_fn(|offset| {
-                head.slots
-                    .get(first + offset)
-                    .map_or(0, |slot| slot.load(Relaxed))
-            })
+            let slot = head.slots.get(head.popped.load(Relaxed) + ahead);
+            slot.map_or(0, |slot| slot.load(Relaxed))
         }
     }
 
@@ -282,8 +279,8 @@ impl OpenQueue<'_> {
         count
     }
 
-    pub(crate) fn upcoming<const N: usize>(&self) -> [u64; N] {
-        [0; N]
+    pub(crate) fn upcoming(&self, _: usize) -> u64 {
+        0
     }
 }
 

@@ -173,7 +173,7 @@ fn store_charged<K: Eq, V, A: Authority>(
         )
     });
     drop(account);
-    accounts.iter().for_each(Accounts::finish);
+    accounts.into_iter().for_each(Accounts::finish);
     outcome
 }
 

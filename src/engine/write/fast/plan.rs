@@ -83,6 +83,7 @@ impl Plan {
         let is_allowed = engine.allows_fast_path && !parts.policy.watches_links();
         let (true, Some((lifetime, weight))) = (is_allowed && is_calm(parts), eligible(options))
         else {
+            cold_path();
             return Err((options, None));
         };
         let weight = weight.unwrap_or_else(|| engine.weigh(key, value));
@@ -111,14 +112,17 @@ impl Plan {
             });
         }
         let now = parts.shared.clock.now();
-        let deadline = lifetime.deadline(|| now);
+        let deadline = lifetime.deadline_at(now);
         match now < deadline && !parts.expiry.index.may_be_due(now) {
             true => Ok(Self {
                 weight,
                 deadline,
                 now,
             }),
-            false => Err(now),
+            false => {
+                cold_path();
+                Err(now)
+            }
         }
     }
 

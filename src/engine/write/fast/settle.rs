@@ -65,6 +65,7 @@ pub(crate) fn settle_new<K, V, A: Authority>(
         new: Entry<'_>,
     ) -> Result<(), Unsettled> {
         if IS_USUAL && !new.has_shape(Shape::usual(false)) {
+            cold_path();
             return try_settle::<false>(parts, cx, new);
         }
         let cx = parts.rebind(cx);
@@ -128,6 +129,7 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
         new: Entry<'_>,
     ) -> Result<(), Unsettled> {
         if IS_USUAL && !new.has_shape(Shape::usual(true)) {
+            cold_path();
             return try_settle::<false>(parts, account, new);
         }
         let (accounts, mut rest) = (account.accounts(), Unsettled::new(new));
@@ -192,8 +194,23 @@ fn make_room<const IS_USUAL: bool>(
     accounts: Option<&Accounts<'_>>,
     mut rest: Unsettled,
 ) -> Result<(), Unsettled> {
+    if try_make_room::<IS_USUAL>(parts, cx, new, accounts, &mut rest).is_some() {
+        return Ok(());
+    }
+    cold_path();
+    Err(rest)
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn try_make_room<const IS_USUAL: bool>(
+    parts: &Parts,
+    cx: Context<'_>,
+    new: Entry<'_>,
+    accounts: Option<&Accounts<'_>>,
+    rest: &mut Unsettled,
+) -> Option<()> {
     let (capacity, policy) = (cx.capacity(), &parts.policy);
-    let vacancy = capacity.vacancy(cx.guard.thread_number()).ok_or(rest)?;
+    let vacancy = capacity.vacancy(cx.guard.thread_number())?;
     let is_suitable = |victim: Entry<'_>| {
         (!IS_USUAL || victim.has_shape(Shape::usual(accounts.is_some())))
             && victim.is_evictable_value()
@@ -202,13 +219,17 @@ fn make_room<const IS_USUAL: bool>(
     while rest.delta.weight > vacancy.weight() {
         let weight = match policy.unlink_victim_at_hand(cx, is_suitable) {
             Some(victim) => evict(cx, accounts, victim),
-            None => evict_next_victim(parts, cx, accounts, new).ok_or(rest)?,
+            None => {
+                cold_path();
+                evict_next_victim(parts, cx, accounts, new)?
+            }
         };
         rest.delta.remove(weight);
     }
     let filled = capacity.fill(vacancy, &mut rest.delta);
     if filled == Filled::Partly || (filled == Filled::Shared && parts.alarms.would_change(cx)) {
-        return Err(rest);
+        cold_path();
+        return None;
     }
     if rest.joins_policy {
         policy.on_insert(cx, new);
@@ -216,7 +237,7 @@ fn make_room<const IS_USUAL: bool>(
     if filled == Filled::Shared {
         parts.resize(cx, 1);
     }
-    Ok(())
+    Some(())
 }
 
 /// Its weight. `None` if there is no victim, another thread has taken it, or it needs a transaction.

@@ -17,7 +17,8 @@ fn word(thread: usize, count: u64) -> NonZeroU64 {
 fn the_queue_counts_its_words_across_blocks() {
     let queue = Queue::default();
     queue.open().push(word(1, 0));
-    assert_eq!(queue.open().upcoming(), [word(1, 0).get(), 0]);
+    let upcoming = [0, 1].map(|ahead| queue.open().upcoming(ahead));
+    assert_eq!(upcoming, [word(1, 0).get(), 0]);
     queue.open().pop(&Unfreed::default());
     for length in [1, 3, 700, 2] {
         for count in 0..length {
