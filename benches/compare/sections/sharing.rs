@@ -16,7 +16,7 @@ use crate::report::{Report, Table, count, percent};
 use crate::threads::together;
 use crate::workloads::bare::{Prepared, WORKLOADS};
 use crate::workloads::keys::Numbers;
-use crate::workloads::{Contender, Run, Settings, Tally};
+use crate::workloads::{Ceilings, Contender, Run, Settings, Tally};
 
 const LINE: usize = 64;
 /// A few lookups, or most of an insert.
@@ -160,6 +160,13 @@ pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
             entrants.push(with_loose_quotas(&plain));
             entrants.push(plain.variant("unequal weights", |s| s.unequal_weights = true));
         }
+        if workload.name == "churn" {
+            let at_ceiling = Some(Ceilings {
+                authorities: 1,
+                ceiling: Some(workload.capacity as u64 / 2),
+            });
+            entrants.push(plain.variant("one authority at its ceiling", |s| s.quota = at_ceiling));
+        }
         let prepared = workload.prepare();
         for entrant in entrants {
             let variant = entrant
@@ -171,9 +178,10 @@ pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
             eprintln!("{label}");
             let mut figures = Vec::new();
             entrant.run_with_quota(&Sharing(&prepared), &mut |figure| figures.push(figure));
-            let spacing = match figures[1].is_finite() {
-                true => count(figures[1]),
-                false => "none written".to_owned(),
+            let spacing = match figures[1] {
+                operations @ ..10.0 => format!("{operations:.1}"),
+                f64::INFINITY => "none written".to_owned(),
+                operations => count(operations),
             };
             let cells = [format!("{:.3}", figures[0]), spacing, percent(figures[2])];
             table.labelled_row(label, cells);

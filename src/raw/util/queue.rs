@@ -22,6 +22,8 @@ mod shipped {
 
     const BLOCK_LENGTHS: (usize, usize) = if CHECKING { (1, 2) } else { (4, 256) };
 
+    const CACHE_LINE: usize = 64;
+
     /// Slots fill in order, each by one CAS from zero, so there is never a gap to wait at.
     struct Block {
         /// How many words were pushed before this block's first.
@@ -51,8 +53,8 @@ mod shipped {
         head: Atomic<Block>,
         /// Never behind `head`, so a block that `head` has left is out of reach.
         tail: Atomic<Block>,
-        /// Where the next word is likely to go. `Relaxed`: it is only ever prefetched.
-        next_slot: AtomicPtr<AtomicU64>,
+        /// The cache line that the next word is likely to go to. `Relaxed`: it is only ever prefetched.
+        next_line: AtomicPtr<AtomicU64>,
     }
 
     #[inline(always)]
@@ -67,7 +69,7 @@ mod shipped {
             let head = Atomic::from(Block::new(0, 0));
             Self {
                 tail: head.clone(),
-                next_slot: AtomicPtr::default(),
+                next_line: AtomicPtr::default(),
                 head,
             }
         }
@@ -103,7 +105,10 @@ mod shipped {
             let slot = tail.slots.get(index)?;
             slot.compare_exchange(0, word.get(), SeqCst, SeqCst).ok()?;
             tail.filled.store(index + 1, Relaxed);
-            (self.next_slot).store(std::ptr::from_ref(slot).cast_mut().wrapping_add(1), Relaxed);
+            let next = std::ptr::from_ref(slot).cast_mut().wrapping_add(1);
+            if index == 0 || next.addr().is_multiple_of(CACHE_LINE) {
+                self.next_line.store(next, Relaxed);
+            }
             Some((tail.base + index as u64 + 1).saturating_sub(self.popped(&self.pin)))
         }
 
@@ -207,7 +212,7 @@ mod shipped {
             let address =
                 |end: &Atomic<Block>| end.load(Relaxed, unsafe { unprotected() }).as_raw();
             prefetch_to_write(address(&self.tail));
-            prefetch_to_write(self.next_slot.load(Relaxed));
+            prefetch_to_write(self.next_line.load(Relaxed));
             prefetch(address(&self.head));
         }
 

@@ -6,6 +6,7 @@
 mod insert;
 mod plan;
 mod remove;
+mod room;
 mod settle;
 
 pub(crate) use insert::insert;

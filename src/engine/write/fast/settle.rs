@@ -1,29 +1,19 @@
-//! Accounting for an entry that the fast path has linked, and making room for it.
+//! Accounting for an entry that the fast path has linked.
 
 use super::plan::Plan;
-use crate::engine::capacity::{Delta, Filled};
+use super::room::{Unsettled, make_room};
+use crate::engine::capacity::Delta;
 use crate::engine::context::Context;
-use crate::engine::eviction::hand::Wanted;
 use crate::engine::parts::Parts;
-use crate::engine::quota::accounts::{AccountHandle, Accounts};
+use crate::engine::quota::accounts::AccountHandle;
 use crate::engine::quota::reservation::Charged;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::commit::conclude;
 use crate::engine::write::watch;
 use crate::hint::cold_path;
-use crate::raw::{Entry, Shape, Unlinked};
+use crate::raw::{Entry, Shape};
 use crate::types::{Authority, Outcome, RemovalCause};
-
-/// What is left for a transaction to do.
-#[derive(Clone, Copy)]
-struct Unsettled {
-    delta: Delta,
-    /// The policy has yet to take the entry in.
-    joins_policy: bool,
-    /// Its authority has evicted entries of its own for it.
-    at_ceiling: bool,
-}
 
 /// For an entry of weight 1 that has taken no other's place. In a full cache it takes that of such
 /// a victim, which changes no count.
@@ -157,110 +147,6 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
             (rest, Outcome::Stored),
         ),
     }
-}
-
-impl Unsettled {
-    #[inline(always)]
-    fn new(entry: Entry<'_>) -> Self {
-        Self {
-            delta: Delta {
-                entries: 1,
-                weight: entry.weight().into(),
-            },
-            joins_policy: true,
-            at_ceiling: false,
-        }
-    }
-}
-
-/// Returns the victim's weight.
-#[inline(always)]
-fn evict(cx: Context<'_>, accounts: Option<&Accounts<'_>>, victim: Unlinked<'_>) -> u32 {
-    let weight = victim.entry().weight();
-    if let Some(accounts) = accounts {
-        accounts.on_removal_inline(victim.entry());
-    }
-    cx.retire(victim, RemovalCause::Size);
-    weight
-}
-
-/// Evicts until `new` fits, counts it, and gives it to the policy. If it `IS_USUAL`, it has the usual
-/// shape, and its victims are expected to have that too.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn make_room<const IS_USUAL: bool>(
-    parts: &Parts,
-    cx: Context<'_>,
-    new: Entry<'_>,
-    accounts: Option<&Accounts<'_>>,
-    mut rest: Unsettled,
-) -> Result<(), Unsettled> {
-    if try_make_room::<IS_USUAL>(parts, cx, new, accounts, &mut rest).is_some() {
-        return Ok(());
-    }
-    cold_path();
-    Err(rest)
-}
-
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn try_make_room<const IS_USUAL: bool>(
-    parts: &Parts,
-    cx: Context<'_>,
-    new: Entry<'_>,
-    accounts: Option<&Accounts<'_>>,
-    rest: &mut Unsettled,
-) -> Option<()> {
-    let (capacity, policy) = (cx.capacity(), &parts.policy);
-    let vacancy = capacity.vacancy(cx.guard.thread_number())?;
-    let is_suitable = |victim: Entry<'_>| {
-        (!IS_USUAL || victim.has_shape(Shape::usual(accounts.is_some())))
-            && victim.is_evictable_value()
-            && victim != new
-    };
-    while rest.delta.weight > vacancy.weight() {
-        let weight = match policy.unlink_victim_at_hand(cx, is_suitable) {
-            Some(victim) => evict(cx, accounts, victim),
-            None => {
-                cold_path();
-                evict_next_victim(parts, cx, accounts, new)?
-            }
-        };
-        rest.delta.remove(weight);
-    }
-    let filled = capacity.fill(vacancy, &mut rest.delta);
-    if filled == Filled::Partly || (filled == Filled::Shared && parts.alarms.would_change(cx)) {
-        cold_path();
-        return None;
-    }
-    if rest.joins_policy {
-        policy.on_insert(cx, new);
-    }
-    if filled == Filled::Shared {
-        parts.resize(cx, 1);
-    }
-    Some(())
-}
-
-/// Its weight. `None` if there is no victim, another thread has taken it, or it needs a transaction.
-#[inline(never)]
-fn evict_next_victim(
-    parts: &Parts,
-    cx: Context<'_>,
-    accounts: Option<&Accounts<'_>>,
-    new: Entry<'_>,
-) -> Option<u32> {
-    if parts.policy.may_reject(cx, new) {
-        return None;
-    }
-    let wanted = Wanted {
-        is_eligible: |entry: Entry<'_>| entry.is_evictable() && entry != new,
-        is_listed: &|entry, _| entry.is_evictable(),
-    };
-    let position = parts.policy.next_victim(cx, &wanted)?;
-    parts.review_search(cx);
-    (position.entry()).filter(|victim| !victim.has_attachment() && !victim.is_pinned())?;
-    let victim = position.remove()?;
-    drop(position);
-    Some(evict(cx, accounts, victim))
 }
 
 /// Does the `rest` in a transaction.
