@@ -228,7 +228,7 @@ impl History {
     /// Whether `hash` may have been evicted lately.
     #[inline(always)]
     pub(super) fn has_ghost(&self, hash: u32) -> bool {
-        self.ghosts[self.ghost_index(hash)].load(Relaxed) >> TAG_SHIFT == u16::from(hash as u8)
+        (self.ghosts[self.ghost_index(hash)].load(Relaxed) >> TAG_SHIFT) as u8 == hash as u8
     }
 
     /// Takes the ghost of `hash`, whose return stands for this `many`. That shows that its area needs

@@ -191,14 +191,17 @@ impl Policy {
     }
 
     /// The usual eviction: takes the next victim out of the table, if this thread has one at hand
-    /// and it is `suitable`.
+    /// and it is `suitable`. The room is for `new`.
     #[inline(always)]
     pub(crate) fn unlink_victim_at_hand<'g>(
         &self,
         cx: Context<'g>,
+        new: Entry<'_>,
         suitable: impl Fn(Entry<'_>) -> bool,
     ) -> Option<Unlinked<'g>> {
-        probation::unlink_from_batch(cx, self.history.get(cx.guard)?, suitable)
+        let history = self.history.get(cx.guard)?;
+        history.prefetch_ghost(new.hash());
+        probation::unlink_from_batch(cx, history, suitable)
     }
 
     /// [`Self::unlink_victim_at_hand`] and [`Self::on_insert`] together, for an evictable entry

@@ -197,7 +197,8 @@ impl Index {
             // There is one chunk for each value of the hash's first bits.
             due.get(((u64::from(hash) * due.len() as u64) >> 32) as usize)
         };
-        due().is_some_and(|due| (1..=deadline).contains(&due.load(SeqCst)))
+        // Words that are not positive come out greater than any deadline.
+        due().is_some_and(|due| (due.load(SeqCst) as u64).wrapping_sub(1) < deadline as u64)
     }
 
     /// Must come before a timer's scan. New entries then no longer count on it.

@@ -142,7 +142,6 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
             }
             return waiters;
         }
-        engine.parts.policy.prefetch(guard, node.hash());
         let handover = match Plan::new(engine, node.key(), &value, options) {
             Ok(plan) if engine.has_authorities() => {
                 let may_be_purged = engine.parts.purges.count() != self.purges;

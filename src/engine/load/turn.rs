@@ -57,7 +57,10 @@ pub(super) fn try_hold<'e, K: Eq, V, A: Authority>(
         return Err(key);
     }
     // This retires nothing, so it defers no work.
-    link_pending(engine, cx, &mut position, hash, key, scope).map(|(load, _)| load)
+    let (load, _) = link_pending(engine, cx, &mut position, hash, key, scope)?;
+    drop(position);
+    guard.end();
+    Ok(load)
 }
 
 type Linked<'e, 'g, K, V, A> = (PendingLoad<'e, K, V, A>, Option<Unlinked<'g>>);

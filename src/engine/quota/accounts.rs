@@ -229,7 +229,10 @@ impl<'g> Accounts<'g> {
     #[inline(always)]
     pub(crate) fn finish(self) {
         let Self { table, guard, .. } = self;
-        if guard.has_deferred_work() {
+        let has_deferred_work = guard.has_deferred_work();
+        guard.end();
+        if has_deferred_work {
+            crate::hint::cold_path();
             table.collect(false);
         }
     }

@@ -60,6 +60,7 @@ impl AccountHandle<'_> {
         let queue = EntryQueue::of(account);
         queue.add(new);
         if has_floors {
+            cold_path();
             return false;
         }
         let ceiling = quota.ceiling();
@@ -80,6 +81,7 @@ impl AccountHandle<'_> {
             if !quota.is(OverCeiling::EvictOwn)
                 || !evict_own_from::<false>(&queue, ceiling, Some(new), evict)
             {
+                cold_path();
                 return false;
             }
             at_ceiling = true;

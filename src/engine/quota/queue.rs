@@ -48,6 +48,7 @@ impl<'a> EntryQueue<'a> {
         if let Some(id) = EntryId::of(entry).filter(|_| entry.is_evictable())
             && self.push(id) > 3 * self.account.entries() + 8
         {
+            crate::hint::cold_path();
             self.drop_stale_ids();
         }
     }

@@ -6,6 +6,7 @@ use super::queue::EntryQueue;
 use crate::engine::eviction::recency::take_reads;
 use crate::engine::expiry::reap::Expiry;
 use crate::engine::txn::WriteTxn;
+use crate::hint::cold_path;
 use crate::raw::{Entry, Position};
 use crate::types::{OverCeiling, RemovalCause};
 
@@ -74,6 +75,7 @@ pub(super) fn evict_own_from<'a, const PERSISTS: bool>(
             let position = queue.locate(id);
             let Some(entry) = position.entry() else { break };
             if Some(entry) == sparing {
+                cold_path();
                 spared += 1;
                 // A walk after a change of quota can enqueue a new entry twice, hence the count.
                 if queue.push(id) <= 1 || spared > 2 * SECOND_CHANCES {
@@ -90,6 +92,7 @@ pub(super) fn evict_own_from<'a, const PERSISTS: bool>(
                 queue.prefetch_next_victims();
                 return true;
             }
+            cold_path();
             // Otherwise a successor may have inherited the id.
             if entry.is_linked() {
                 queue.push(id);

@@ -36,11 +36,7 @@ pub(crate) struct OwnedGuard<'m> {
 impl Drop for OwnedGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        let call = self.guard.call();
-        call.leave();
-        if !call.reclaimer.epoch.is_surely_current(self.epoch) {
-            Self::end_slowly(self.guard, self.epoch);
-        }
+        Self::leave(self.guard, self.epoch);
     }
 }
 
@@ -65,6 +61,22 @@ impl<'m> OwnedGuard<'m> {
         // SAFETY: a guard is nothing but the record, and this one now leads to `table`.
         let guard = unsafe { &*ptr::from_ref(writer).cast::<Guard<'m>>() };
         Self { guard, epoch }
+    }
+
+    /// Drops it inline, also where the compiler would call its destructor.
+    #[inline(always)]
+    pub(crate) fn end(self) {
+        let this = ManuallyDrop::new(self);
+        Self::leave(this.guard, this.epoch);
+    }
+
+    #[inline(always)]
+    fn leave(guard: &Guard<'_>, epoch: u64) {
+        let call = guard.call();
+        call.leave();
+        if !call.reclaimer.epoch.is_surely_current(epoch) {
+            Self::end_slowly(guard, epoch);
+        }
     }
 
     /// The thread's record, which outlasts the guard.

@@ -150,6 +150,7 @@ impl<'g> Position<'g> {
                     Err(_) => continue 'search,
                 }
             }
+            cold_path();
             cursor.renew();
         };
         Self {

@@ -182,7 +182,10 @@ impl<'m> Cursor<'m> {
         loop {
             match self.try_find::<false>(hash, reach, &mut matches) {
                 Ok(found) => return found,
-                Err(Outdated) => self.renew(),
+                Err(Outdated) => {
+                    crate::hint::cold_path();
+                    self.renew();
+                }
             }
         }
     }

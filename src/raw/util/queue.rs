@@ -112,6 +112,7 @@ mod shipped {
             Some((tail.base + index as u64 + 1).saturating_sub(self.popped(&self.pin)))
         }
 
+        #[cold]
         #[inline(never)]
         fn push_slowly(&self, word: NonZeroU64) -> u64 {
             let pin = &self.pin;

@@ -109,7 +109,7 @@ fn evict_and_count<const IS_USUAL: bool>(
             && victim != new
     };
     while delta.weight > vacancy.weight() {
-        let weight = match parts.policy.unlink_victim_at_hand(cx, is_suitable) {
+        let weight = match parts.policy.unlink_victim_at_hand(cx, new, is_suitable) {
             Some(victim) => evict(cx, accounts, victim),
             None => {
                 cold_path();
