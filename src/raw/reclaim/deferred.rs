@@ -1,7 +1,7 @@
 //! Arrays that have been replaced, such as buckets. Calls use these without hazard pointers, so
 //! each is freed after all calls that were running when it was replaced. None holds user data.
 
-use crate::raw::util::Stack;
+use crate::raw::util::{Stack, canary};
 use crate::sync::{Gauge, Relaxed};
 
 /// Not a `Box`, which would claim to be the only way to the object.
@@ -13,7 +13,8 @@ unsafe impl Send for Object {}
 impl Drop for Object {
     fn drop(&mut self) {
         // SAFETY: the promise of `Deferred::push`; it is dropped only once no call can use it.
-        drop(unsafe { Box::from_raw(self.0) });
+        let object = unsafe { Box::from_raw(self.0) };
+        canary::drop_box(object);
     }
 }
 

@@ -5,6 +5,7 @@
 //! array with the buckets halfway between the earlier ones. So no entry ever moves.
 
 use super::link::{Link, LinkCell, MAX_DEPTH};
+use crate::raw::util::canary::{Canary, DropCanary};
 use crate::raw::util::zeroed_slice;
 use crate::sync::{Acquire, AtomicPtr, AtomicU32, Relaxed, SeqCst};
 use std::sync::Arc;
@@ -47,6 +48,7 @@ pub(super) struct Directory {
     cells: [*const LinkCell; MAX_DEPTH as usize + 1],
     pub(super) levels: Vec<Arc<Level>>,
     pub(super) direction: Direction,
+    canary: DropCanary,
 }
 
 // SAFETY: the pointers lead into `levels`, which hold only atomics.
@@ -112,6 +114,7 @@ impl Directory {
     /// The directory has the level of `position`.
     #[inline(always)]
     pub(super) unsafe fn at(&self, position: u32) -> &LinkCell {
+        self.canary.0.touch();
         let zeros = position.trailing_zeros();
         // SAFETY: the caller's promise.
         let cells = unsafe { *self.cells.get_unchecked(zeros as usize - MIN_ZEROS) };
@@ -159,6 +162,7 @@ impl Buckets {
             cells: [std::ptr::null(); MAX_DEPTH as usize + 1],
             levels: Vec::new(),
             direction: Direction::Growing,
+            canary: DropCanary(Canary::new()),
         };
         let first = empty.with_new_level();
         // `Relaxed`: nothing is shared yet.

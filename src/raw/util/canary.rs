@@ -1,9 +1,9 @@
-//! Makes a use of a freed node fail a loom model. In other builds this is nothing at all.
+//! Makes a use of a freed node or directory fail a loom model. In other builds this is nothing at all.
 
 #[cfg(rainbarrel_loom)]
-pub(crate) use modelled::{Canary, dealloc};
+pub(crate) use modelled::{Canary, dealloc, drop_box};
 #[cfg(not(rainbarrel_loom))]
-pub(crate) use std::alloc::dealloc;
+pub(crate) use std::{alloc::dealloc, mem::drop as drop_box};
 
 #[cfg(not(rainbarrel_loom))]
 pub(crate) struct Canary;
@@ -20,6 +20,21 @@ impl Canary {
 
     #[inline(always)]
     pub(crate) fn arm(&self) {}
+}
+
+/// A canary for an object whose life ends when it is dropped. A clone has a life of its own.
+pub(crate) struct DropCanary(pub(crate) Canary);
+
+impl Clone for DropCanary {
+    fn clone(&self) -> Self {
+        Self(Canary::new())
+    }
+}
+
+impl Drop for DropCanary {
+    fn drop(&mut self) {
+        self.0.arm();
+    }
 }
 
 #[cfg(rainbarrel_loom)]
@@ -43,13 +58,23 @@ mod modelled {
         pub(crate) fn touch(&self) {
             assert!(
                 !self.0.get(),
-                "a node, or its key or value, was used after its end"
+                "a node, its key or value, or a directory was used after its end"
             );
         }
 
         pub(crate) fn arm(&self) {
             assert!(!self.0.replace(true), "a node was freed twice");
         }
+    }
+
+    /// Drops an `object` that is not empty, and gives its memory to [`dealloc`].
+    pub(crate) fn drop_box<T: ?Sized>(object: Box<T>) {
+        let (layout, object) = (Layout::for_value(&*object), Box::into_raw(object));
+        assert!(layout.size() > 0);
+        // SAFETY: the box was ours.
+        unsafe { object.drop_in_place() };
+        // SAFETY: this is the box's memory, and its layout.
+        unsafe { dealloc(object.cast(), layout) };
     }
 
     /// Keeps the memory for a while, so that the canary in it can still be read.
