@@ -364,10 +364,8 @@ impl<'g> Accounts<'g> {
 
     #[inline(always)]
     pub(crate) fn on_removal_inline(&self, entry: Entry<'_>) {
-        let found = self.find_by_id(entry.owner().unwrap_or_default().account);
-        let held = (self.table.map).hold(found.expect("an entry keeps its account open"));
-        let (node, accounts) = (held.get(), self);
-        AccountRef { node, accounts }.discharge(Cost::of(entry));
+        let handle = self.of(entry).expect("an entry keeps its account open");
+        handle.get().discharge(Cost::of(entry));
     }
 }
 
@@ -448,10 +446,10 @@ impl<'a> AccountRef<'a> {
 
     #[inline(always)]
     pub(super) fn quota(self) -> &'a SharedQuota {
-        match self.node.value().own_quota() {
-            Some(own) => own,
-            None => &self.accounts.table.default_quota,
-        }
+        self.node
+            .value()
+            .own_quota()
+            .unwrap_or(&self.accounts.table.default_quota)
     }
 
     #[inline(always)]

@@ -156,7 +156,8 @@ pub(super) fn review_alarm(
     }
 }
 
-/// Whether the alarm needs no change, by a `weight` that was just read. A flood finds it raised on every insert.
+/// Whether the alarm needs no change, by a `weight` that was just read. A flood finds it raised
+/// on every insert.
 #[inline(always)]
 pub(super) fn alarm_is_settled(
     account: AccountRef<'_>,

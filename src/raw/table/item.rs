@@ -213,14 +213,11 @@ impl<'a, T: MapTypes> Item<'a, T> {
     pub(crate) fn value_with_fixed_deadline(self) -> Option<(&'a T::Value, &'a AtomicI64)> {
         const TESTED: u8 =
             flag::DEADLINE | flag::HARD_DEADLINE | flag::SHARED_VALUE | flag::PLACEHOLDER;
+        // One test, which settles those of the next line too.
         if self.0.flags & TESTED != flag::DEADLINE {
             return None;
         }
-        // SAFETY: without the last two flags the value is inline.
-        Some((
-            unsafe { (*self.node()).value.assume_init_ref() },
-            self.0.deadline()?,
-        ))
+        Some((self.inline_value()?, self.0.deadline()?))
     }
 
     /// `None` for a placeholder.

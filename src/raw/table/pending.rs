@@ -85,6 +85,7 @@ impl<'m, T: MapTypes> Pending<'m, T> {
     pub(crate) fn fits(&self, attributes: &Attributes) -> bool {
         let flags = self.header().flags;
         let wanted = attributes.flags();
+        // The second test alone would do. The first is cheaper, and usually enough.
         (flags == Shape::usual(attributes.owner.is_some()).0 && wanted & !flags == 0)
             || wanted | (flags & (flag::WEIGHT | flag::DEADLINE)) == flags
     }
