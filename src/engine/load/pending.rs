@@ -5,6 +5,7 @@ use super::flight::{Completer, IN_LOADER, LoadResult};
 use crate::engine::capacity::Cost;
 use crate::engine::context::Context;
 use crate::engine::quota::accounts::Accounts;
+use crate::engine::quota::fast::Charge;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::attributes;
@@ -145,7 +146,9 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         let handover = match Plan::new(engine, node.key(), &value, options) {
             Ok(plan) if engine.has_authorities() => {
                 let may_be_purged = engine.parts.purges.count() != self.purges;
-                if node.fits(&plan.attributes(Some(Owner::default()))) && !may_be_purged {
+                // A charge may evict, which is in vain if a write has taken the key.
+                let is_storable = node.is_linked() && !may_be_purged;
+                if node.fits(&plan.attributes(Some(Owner::default()))) && is_storable {
                     return self.store_charged(guard, value, plan, scope);
                 }
                 plan.hand_over(engine)
@@ -180,17 +183,18 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         let accounts = Accounts::new(table, cx);
         let waiters = {
             let account = accounts.find_or_open(authority_of(node.key(), &value));
-            if let Some(owner) = account.charge(plan.weight) {
-                let (node, attributes) = (self.node.take()?, plan.attributes(Some(owner)));
+            if let Some(charge) = Charge::new(&account, plan.weight) {
+                let attributes = plan.attributes(Some(charge.new_owner()));
+                let node = self.node.take()?;
                 let (new, waiters) = complete(engine, cx, node, value, &attributes, scope);
                 match &new {
                     Some(new) => {
-                        fast::settle_charged(engine, cx, &account, new.entry(), plan);
+                        fast::settle_charged(engine, cx, &charge, new.entry(), plan);
                         if engine.parts.purges.count() != self.purges {
                             undo_if_purged(engine, guard, self.purges, new.entry().hash());
                         }
                     }
-                    None => account.refund(plan.weight),
+                    None => fast::cancel_charge(engine, cx, charge, plan),
                 }
                 waiters
             } else {

@@ -48,11 +48,7 @@ pub(super) fn try_hold<'e, K: Eq, V, A: Authority>(
     let guard = engine.map.enter();
     let (cx, parts) = (engine.context(&guard), &engine.parts);
     let mut position = engine.map.locate(&guard, hash, |other| *other == key);
-    if position.entry().is_some()
-        || position.pending().is_some()
-        || parts.backlog.looks_full()
-        || !parts.loads.try_acquire(cx)
-    {
+    if !position.is_vacant() || parts.backlog.looks_full() || !parts.loads.try_acquire(cx) {
         cold_path();
         return Err(key);
     }

@@ -1,8 +1,9 @@
 //! What one authority holds, and the limits that apply to it.
 
+use super::ids::IdQueue;
 use crate::engine::alarms::latch::Latch;
 use crate::engine::capacity::{Capacity, Cost};
-use crate::raw::{OnceBox, Queue};
+use crate::raw::OnceBox;
 use crate::sync::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, SeqCst};
 use crate::types::{OverCeiling, Quota, Usage};
 
@@ -84,7 +85,7 @@ pub(crate) struct Account {
     pub(crate) pressure: AtomicU8,
     pub(crate) held_back: Latch,
     /// The ids of its evictable entries, oldest first, and some of entries that have gone.
-    pub(crate) queue: OnceBox<Queue>,
+    pub(crate) queue: OnceBox<IdQueue>,
     own_quota: OnceBox<SharedQuota>,
 }
 

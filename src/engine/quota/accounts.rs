@@ -4,6 +4,7 @@
 //! running user code, and the entry's reference keeps the account open.
 
 use super::account::{Account, SharedQuota};
+use super::ids::IdQueue;
 use crate::engine::alarms::latch::Description;
 use crate::engine::alarms::queue::{ErasedAuthority, downcast};
 use crate::engine::capacity::Cost;
@@ -11,7 +12,7 @@ use crate::engine::context::Context;
 use crate::engine::segments::spread;
 use crate::raw::{
     Attributes, Entry, Guard, HashRange, Held, HeldRef, Item, Map, MapTypes, OnceBox, OwnedGuard,
-    Position, Protected, Queue, Reader, ReclaimConfig, Resized, Search, Unlinked,
+    Position, Protected, Reader, ReclaimConfig, Resized, Search, Unlinked,
 };
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, CHECKING, Gauge, Relaxed, SeqCst};
 use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
@@ -25,7 +26,7 @@ const LEAST_ALLOWANCE: u64 = if CHECKING { 16 } else { 256 };
 
 /// Under a limit in bytes, the cache looks at its memory each time it has opened this many.
 const ACCOUNTS_PER_PASS: u32 = 64;
-/// The counts of an `Arc`, an account's buckets, and a queue with its first block.
+/// The counts of an `Arc`, an account's buckets, and a queue that is short.
 const ARC_BYTES: u64 = 16;
 const BUCKET_BYTES: u64 = 24;
 const QUEUE_BYTES: u64 = 112;
@@ -378,11 +379,6 @@ pub(crate) struct AccountHandle<'a> {
 
 impl<'a> AccountHandle<'a> {
     #[inline(always)]
-    pub(crate) fn accounts(&self) -> &'a Accounts<'a> {
-        self.accounts
-    }
-
-    #[inline(always)]
     pub(super) fn get(&self) -> AccountRef<'_> {
         AccountRef {
             node: self.held.get(),
@@ -453,7 +449,7 @@ impl<'a> AccountRef<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn queue(self) -> &'a OnceBox<Queue> {
+    pub(super) fn queue(self) -> &'a OnceBox<IdQueue> {
         &self.node.value().queue
     }
 

@@ -6,9 +6,11 @@
 mod account;
 pub(super) mod accounts;
 pub(crate) mod admin;
+mod buffer;
 pub(super) mod fair_shares;
-mod fast;
+pub(super) mod fast;
 pub(super) mod floors;
+mod ids;
 mod queue;
 pub(super) mod reservation;
 mod self_eviction;

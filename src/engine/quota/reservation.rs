@@ -48,6 +48,15 @@ impl<'a> Reservation<'a> {
         })
     }
 
+    /// For an entry that replaces none, and has taken a reference and the `reserved` cost already.
+    pub(super) fn of_new(account: AccountRef<'a>, reserved: Cost) -> Self {
+        Self {
+            account,
+            inherits: false,
+            reserved,
+        }
+    }
+
     /// What the entry records. An evictable predecessor passes on its place in the account's queue.
     #[inline(always)]
     pub(crate) fn owner(&self, old: Option<Entry<'_>>) -> Owner {
@@ -132,7 +141,7 @@ impl<'a> Reservation<'a> {
         {
             EntryQueue::of(account).add(new);
         }
-        Charged::enforce_ceiling(txn, expiry, account, new, false)
+        Charged::enforce_ceiling(txn, expiry, account, Some(new), false)
     }
 }
 
@@ -145,15 +154,15 @@ pub(crate) struct Charged<'a> {
 
 impl<'a> Charged<'a> {
     #[inline(always)]
-    fn enforce_ceiling(
+    pub(super) fn enforce_ceiling(
         txn: &WriteTxn<'_>,
         expiry: &Expiry,
         account: AccountRef<'a>,
-        new: Entry<'_>,
+        new: Option<Entry<'_>>,
         mut at_ceiling: bool,
     ) -> Self {
         while account.weight() > account.quota().ceiling()
-            && let Some(has_evicted) = enforce_ceiling_once(txn, expiry, account, Some(new))
+            && let Some(has_evicted) = enforce_ceiling_once(txn, expiry, account, new)
         {
             at_ceiling |= has_evicted;
         }
@@ -161,18 +170,6 @@ impl<'a> Charged<'a> {
             account,
             at_ceiling,
         }
-    }
-
-    /// Goes on from the fast path, which has charged, linked and enqueued `new`.
-    pub(crate) fn resume(
-        txn: &WriteTxn<'_>,
-        expiry: &Expiry,
-        account: &'a AccountHandle<'_>,
-        new: Entry<'_>,
-        at_ceiling: bool,
-    ) -> Self {
-        account.get().update_floor_weight();
-        Self::enforce_ceiling(txn, expiry, account.get(), new, at_ceiling)
     }
 
     #[inline(always)]

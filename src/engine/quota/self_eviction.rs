@@ -56,48 +56,52 @@ pub(super) fn evict_own<'a>(
     sparing: Option<Entry<'_>>,
     evict: impl FnMut(&Position<'a>) -> bool,
 ) -> bool {
-    evict_own_from::<true>(&EntryQueue::of(account), level, sparing, evict)
+    evict_own_from::<false>(EntryQueue::of(account), level, sparing, evict)
 }
 
-/// [`evict_own`], with the account's `queue`. Unless it `PERSISTS`, it gives up at a victim that
-/// `evict` leaves in the cache.
+/// [`evict_own`], with the account's `queue`. If this `IS_TRADE`, it pops ahead, and gives up at a
+/// victim that `evict` leaves in the cache.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn evict_own_from<'a, const PERSISTS: bool>(
-    queue: &EntryQueue<'a>,
+pub(super) fn evict_own_from<'a, const IS_TRADE: bool>(
+    queue: EntryQueue<'a>,
     level: u64,
     sparing: Option<Entry<'_>>,
     mut evict: impl FnMut(&Position<'a>) -> bool,
 ) -> bool {
     let account = queue.account;
     let (mut chances, mut spared) = (SECOND_CHANCES, 0);
-    while let Some(id) = queue.pop() {
+    let pop = || match IS_TRADE {
+        true => queue.pop_ahead(),
+        false => queue.pop(),
+    };
+    while let Some(id) = pop() {
         loop {
             let position = queue.locate(id);
             let Some(entry) = position.entry() else { break };
             if Some(entry) == sparing {
                 cold_path();
                 spared += 1;
+                queue.put_back(id);
                 // A walk after a change of quota can enqueue a new entry twice, hence the count.
-                if queue.push(id) <= 1 || spared > 2 * SECOND_CHANCES {
+                if queue.len() <= 1 || spared > 2 * SECOND_CHANCES {
                     return false;
                 }
                 break;
             }
             if chances > 0 && take_reads(entry) {
                 chances -= 1;
-                queue.push(id);
+                queue.put_back(id);
                 break;
             }
             if evict(&position) {
-                queue.prefetch_next_victims();
                 return true;
             }
             cold_path();
             // Otherwise a successor may have inherited the id.
             if entry.is_linked() {
-                queue.push(id);
+                queue.put_back(id);
                 // An insert that missed the id meanwhile has left its excess to us.
-                if !PERSISTS || account.weight() <= level {
+                if IS_TRADE || account.weight() <= level {
                     return false;
                 }
                 break;

@@ -1,7 +1,8 @@
 //! Recounts the accounts. Only in checking builds.
 
 use super::accounts::{AccountRef, Accounts};
-use super::queue::{EntryId, EntryQueue};
+use super::ids::EntryId;
+use super::queue::EntryQueue;
 use crate::raw::Entry;
 use std::collections::{HashMap, HashSet};
 
@@ -56,7 +57,7 @@ pub(crate) fn validate_accounts(accounts: &Accounts<'_>, entries: &[Entry<'_>]) 
 fn validate_queue(account: AccountRef<'_>, name: &str, entries: &[Entry<'_>]) {
     let queue = EntryQueue::of(account);
     let ids: Vec<_> = std::iter::from_fn(|| queue.pop()).collect();
-    ids.iter().for_each(|&id| _ = queue.push(id));
+    ids.iter().for_each(|&id| queue.put_back(id));
     let (length, distinct) = (ids.len() as u64, HashSet::<_>::from_iter(ids));
     let is_queued =
         |entry: &Entry<'_>| EntryId::of(*entry).is_some_and(|id| distinct.contains(&id));

@@ -112,6 +112,18 @@ impl<'a> Entry<'a> {
         !self.has(flag::PINNED | flag::PLACEHOLDER) && self.weight() != 0
     }
 
+    /// Whether it is evictable, and records this `owner`.
+    #[inline(always)]
+    pub(crate) fn is_evictable_of(self, owner: Owner) -> bool {
+        let is_so = |entry: Self| entry.owner() == Some(owner) && entry.is_evictable();
+        // Apart, since the compiler then knows where the words are.
+        if self.has_shape(Shape::usual(true)) {
+            return is_so(self);
+        }
+        crate::hint::cold_path();
+        is_so(self)
+    }
+
     /// Whether its value is that of an earlier entry.
     #[inline(always)]
     pub(crate) fn shares_value(self) -> bool {

@@ -251,6 +251,16 @@ impl<'m> Guard<'m> {
         prefetch_to_write(directory.of(near).load(Relaxed));
     }
 
+    /// Starts loading the buckets of `hashes`, and then the first node in each.
+    #[inline(always)]
+    pub(crate) fn prefetch_all_to_write(&self, hashes: impl Iterator<Item = u32> + Clone) {
+        let directory = self.directory();
+        let buckets = hashes.map(|hash| directory.of(hash));
+        buckets.clone().for_each(|bucket| prefetch_to_write(bucket));
+        // `Relaxed`: as above.
+        buckets.for_each(|bucket| prefetch_to_write(bucket.load(Relaxed)));
+    }
+
     /// Starts loading the first node of every bucket of `range`.
     pub(crate) fn prefetch_range(&self, range: HashRange) {
         let directory = self.directory();

@@ -96,6 +96,7 @@ impl<'m, T: MapTypes> Pending<'m, T> {
     }
 
     /// Whether it is still in the table.
+    #[inline(always)]
     pub(crate) fn is_linked(&self) -> bool {
         !Link::load(&self.header().next).is_marked()
     }

@@ -202,6 +202,12 @@ impl<'g> Position<'g> {
         self.entry
     }
 
+    /// Whether nothing has matched, not even a pending node.
+    #[inline(always)]
+    pub(crate) fn is_vacant(&self) -> bool {
+        self.entry.is_none() && self.pending.is_none()
+    }
+
     /// The entry, unless there is only a placeholder.
     #[inline(always)]
     pub(crate) fn entry_with_value(&self) -> Option<Entry<'_>> {

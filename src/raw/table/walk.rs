@@ -71,8 +71,9 @@ impl<'g> Walk<'g> {
     }
 
     /// Goes back to the first entry of the hash last seen, in the current epoch.
-    #[cold]
+    #[inline(always)]
     pub(super) fn restart(&mut self) {
+        crate::hint::cold_path();
         self.cursor.renew();
         self.link = self.cursor.directory().start(self.rest.start as u32).1;
     }

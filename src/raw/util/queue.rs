@@ -15,14 +15,11 @@ impl OpenQueue<'_> {
 #[cfg(not(rainbarrel_loom))]
 mod shipped {
     use crate::raw::util::collector::{Unfreed, pin};
-    use crate::raw::util::{prefetch, prefetch_to_write};
-    use crate::sync::{AtomicPtr, AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
+    use crate::sync::{AtomicU64, AtomicUsize, CHECKING, Relaxed, SeqCst};
     use crossbeam_epoch::{Atomic, Guard, Owned, Shared, unprotected};
     use std::num::NonZeroU64;
 
-    const BLOCK_LENGTHS: (usize, usize) = if CHECKING { (1, 2) } else { (4, 256) };
-
-    const CACHE_LINE: usize = 64;
+    const BLOCK_LENGTHS: (usize, usize) = if CHECKING { (1, 2) } else { (8, 256) };
 
     /// Slots fill in order, each by one CAS from zero, so there is never a gap to wait at.
     struct Block {
@@ -48,13 +45,11 @@ mod shipped {
         }
     }
 
-    /// All `SeqCst`: of two threads that push, the later one counts both words.
+    /// All `SeqCst`: of two threads that push and then count, one counts both words.
     pub(crate) struct Queue {
         head: Atomic<Block>,
         /// Never behind `head`, so a block that `head` has left is out of reach.
         tail: Atomic<Block>,
-        /// The cache line that the next word is likely to go to. `Relaxed`: it is only ever prefetched.
-        next_line: AtomicPtr<AtomicU64>,
     }
 
     #[inline(always)]
@@ -69,7 +64,6 @@ mod shipped {
             let head = Atomic::from(Block::new(0, 0));
             Self {
                 tail: head.clone(),
-                next_line: AtomicPtr::default(),
                 head,
             }
         }
@@ -91,52 +85,54 @@ mod shipped {
     }
 
     impl OpenQueue<'_> {
-        /// Returns how many words are in the queue, up to and including this one.
+        /// Returns about how many words the queue then has.
         #[inline(always)]
-        pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
-            let tail = block(&self.tail, &self.pin).1;
-            let length = self.fill(tail, tail.filled.load(Relaxed), word);
-            length.unwrap_or_else(|| self.push_slowly(word))
+        pub(crate) fn push(&self, words: impl IntoIterator<Item = NonZeroU64>) -> u64 {
+            let mut tail = block(&self.tail, &self.pin).1;
+            let (mut slots, mut index) = (&*tail.slots, tail.filled.load(Relaxed));
+            words.into_iter().for_each(|word| {
+                loop {
+                    let Some(slot) = slots.get(index) else {
+                        tail = self.after(tail);
+                        (slots, index) = (&tail.slots, tail.filled.load(Relaxed));
+                        continue;
+                    };
+                    index += 1;
+                    if slot.compare_exchange(0, word.get(), SeqCst, SeqCst).is_ok() {
+                        break;
+                    }
+                }
+            });
+            tail.filled.store(index, Relaxed);
+            (tail.base + index as u64).saturating_sub(self.popped())
         }
 
-        /// Puts `word` into this slot if it is free, and then returns the queue's length.
-        #[inline(always)]
-        fn fill(&self, tail: &Block, index: usize, word: NonZeroU64) -> Option<u64> {
-            let slot = tail.slots.get(index)?;
-            slot.compare_exchange(0, word.get(), SeqCst, SeqCst).ok()?;
-            tail.filled.store(index + 1, Relaxed);
-            let next = std::ptr::from_ref(slot).cast_mut().wrapping_add(1);
-            if index == 0 || next.addr().is_multiple_of(CACHE_LINE) {
-                self.next_line.store(next, Relaxed);
-            }
-            Some((tail.base + index as u64 + 1).saturating_sub(self.popped(&self.pin)))
-        }
-
+        /// Moves the tail off a block that is `full`, and returns the tail.
         #[cold]
-        #[inline(never)]
-        fn push_slowly(&self, word: NonZeroU64) -> u64 {
+        fn after(&self, full: &Block) -> &Block {
             let pin = &self.pin;
-            loop {
-                let (shared, tail) = block(&self.tail, pin);
-                let mut indices = tail.filled.load(Relaxed)..tail.slots.len();
-                if let Some(length) = indices.find_map(|index| self.fill(tail, index, word)) {
-                    return length;
-                }
-                if tail.next.load(SeqCst, pin).is_null() {
-                    let base = tail.base + tail.slots.len() as u64;
-                    let fresh = Block::new(base, base.saturating_sub(self.popped(pin)) as usize);
-                    let _ = tail
-                        .next
-                        .compare_exchange(Shared::null(), fresh, SeqCst, SeqCst, pin);
-                }
-                let _ = self.tail.compare_exchange(
-                    shared,
-                    tail.next.load(SeqCst, pin),
-                    SeqCst,
-                    SeqCst,
-                    pin,
-                );
+            if full.next.load(SeqCst, pin).is_null() {
+                let base = full.base + full.slots.len() as u64;
+                let fresh = Block::new(base, base.saturating_sub(self.popped()) as usize);
+                let _ = (full.next).compare_exchange(Shared::null(), fresh, SeqCst, SeqCst, pin);
             }
+            let (old, new) = (std::ptr::from_ref(full).into(), full.next.load(SeqCst, pin));
+            let _ = self.tail.compare_exchange(old, new, SeqCst, SeqCst, pin);
+            block(&self.tail, pin).1
+        }
+
+        /// It counts all words that were pushed before the call, and are not popped during it.
+        pub(crate) fn len(&self) -> u64 {
+            let (popped, tail) = (self.popped(), block(&self.tail, &self.pin).1);
+            let filled = tail.slots.partition_point(|slot| slot.load(SeqCst) != 0);
+            (tail.base + filled as u64).saturating_sub(popped)
+        }
+
+        /// How many words have ever been popped.
+        #[inline(always)]
+        pub(crate) fn popped(&self) -> u64 {
+            let head = block(&self.head, &self.pin).1;
+            head.base + head.popped.load(SeqCst) as u64
         }
 
         /// Moves the oldest words into `words`, which is not empty, and returns how many. It may
@@ -206,29 +202,12 @@ mod shipped {
             OpenQueue { queue, pin }
         }
 
-        /// Starts loading what a push will touch.
-        #[inline(always)]
-        pub(crate) fn prefetch(&self) {
-            // SAFETY: the blocks' addresses are not followed, so they need no pin and no ordering.
-            let address =
-                |end: &Atomic<Block>| end.load(Relaxed, unsafe { unprotected() }).as_raw();
-            prefetch_to_write(address(&self.tail));
-            prefetch_to_write(self.next_line.load(Relaxed));
-            prefetch(address(&self.head));
-        }
-
         /// An estimate of its memory.
         pub(crate) fn bytes(&self) -> u64 {
             let pin = &pin();
             let (head, tail) = (block(&self.head, pin).1, block(&self.tail, pin).1);
             let slots = (tail.base + tail.slots.len() as u64).saturating_sub(head.base);
             slots * 8 + (size_of::<Self>() + 2 * size_of::<Block>()) as u64
-        }
-
-        #[inline(always)]
-        fn popped(&self, pin: &Guard) -> u64 {
-            let head = block(&self.head, pin).1;
-            head.base + head.popped.load(SeqCst) as u64
         }
     }
 
@@ -260,8 +239,6 @@ impl Queue {
         OpenQueue(&self.0)
     }
 
-    pub(crate) fn prefetch(&self) {}
-
     pub(crate) fn bytes(&self) -> u64 {
         0
     }
@@ -269,10 +246,18 @@ impl Queue {
 
 #[cfg(rainbarrel_loom)]
 impl OpenQueue<'_> {
-    pub(crate) fn push(&self, word: NonZeroU64) -> u64 {
-        let mut words = self.0.lock().unwrap();
-        words.push_back(word);
-        words.len() as u64
+    pub(crate) fn push(&self, words: impl IntoIterator<Item = NonZeroU64>) -> u64 {
+        let mut queued = self.0.lock().unwrap();
+        queued.extend(words);
+        queued.len() as u64
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.push([])
+    }
+
+    pub(crate) fn popped(&self) -> u64 {
+        0
     }
 
     pub(crate) fn pop_into(&self, words: &mut [NonZeroU64], _: &super::Unfreed) -> usize {

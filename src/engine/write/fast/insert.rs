@@ -1,8 +1,12 @@
 //! Inserts on the fast path.
 
 use super::plan::{Handover, Plan, is_bare, uniform_lifetime};
-use super::settle::{settle_charged, settle_new, settle_replacement, settle_uniform};
+use super::settle::{
+    cancel_charge, settle_charged, settle_new, settle_replacement, settle_uniform,
+};
+use crate::engine::context::Context;
 use crate::engine::quota::accounts::Accounts;
+use crate::engine::quota::fast::Charge;
 use crate::engine::typed::Engine;
 use crate::engine::write::insert::{AccountFor, Condition, insert_if, store_node_as};
 use crate::hint::cold_path;
@@ -192,19 +196,50 @@ fn link_charged<'g, K: Eq, V, A: Authority>(
         engine.map.contents(&node),
     );
     let mut position = engine.map.locate(cx.guard, hash, |other| other == key);
-    let is_vacant = position.entry().is_none() && position.pending().is_none();
-    let (true, Some(authority_of), Some(value)) = (is_vacant, &engine.authority_of, value) else {
+    let (true, Some(authority_of), Some(value)) =
+        (position.is_vacant(), &engine.authority_of, value)
+    else {
         return Err(node);
     };
     let account = found
         .0
         .insert(accounts.find_or_open(authority_of(key, value)));
-    let Some(owner) = account.charge(plan.weight) else {
+    let Some(charge) = Charge::new(account, plan.weight) else {
         return Err(node);
     };
-    node.set_owner(owner);
-    let put = (position.put(node)).inspect_err(|_| account.refund(plan.weight))?;
-    Ok(settle_charged(engine, cx, account, put.new, plan))
+    node.set_owner(charge.new_owner());
+    match position.put(node) {
+        Ok(put) => Ok(settle_charged(engine, cx, &charge, put.new, plan)),
+        Err(node) => {
+            drop(position);
+            link_again(engine, cx, charge, node, plan)
+        }
+    }
+}
+
+/// For a position that has changed, perhaps because the `charge` has evicted a neighbour.
+#[cold]
+#[inline(never)]
+fn link_again<'g, K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'g>,
+    charge: Charge<'_>,
+    node: OwnedNode<'g>,
+    plan: Plan,
+) -> Result<Outcome, OwnedNode<'g>> {
+    // It compares no keys, since a panic would lose the charge.
+    let mut position = engine.map.locate(cx.guard, node.entry().hash(), |_| true);
+    let put = match position.is_vacant() {
+        true => position.put(node),
+        false => Err(node),
+    };
+    match put {
+        Ok(put) => Ok(settle_charged(engine, cx, &charge, put.new, plan)),
+        Err(node) => {
+            cancel_charge(engine, cx, charge, plan);
+            Err(node)
+        }
+    }
 }
 
 #[inline(never)]

@@ -12,4 +12,4 @@ mod settle;
 pub(crate) use insert::insert;
 pub(crate) use plan::{Handover, Plan, is_bare};
 pub(crate) use remove::remove;
-pub(crate) use settle::{settle_charged, settle_new, settle_uniform};
+pub(crate) use settle::{cancel_charge, settle_charged, settle_new, settle_uniform};

@@ -15,8 +15,6 @@ pub(super) struct Unsettled {
     pub(super) delta: Delta,
     /// The policy has yet to take the entry in.
     pub(super) joins_policy: bool,
-    /// Its authority has evicted entries of its own for it.
-    pub(super) at_ceiling: bool,
 }
 
 impl Unsettled {
@@ -28,7 +26,6 @@ impl Unsettled {
                 weight: entry.weight().into(),
             },
             joins_policy: true,
-            at_ceiling: false,
         }
     }
 }

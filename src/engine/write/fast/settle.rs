@@ -5,15 +5,14 @@ use super::room::{Unsettled, make_room};
 use crate::engine::capacity::Delta;
 use crate::engine::context::Context;
 use crate::engine::parts::Parts;
-use crate::engine::quota::accounts::AccountHandle;
-use crate::engine::quota::reservation::Charged;
+use crate::engine::quota::fast::Charge;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::commit::conclude;
 use crate::engine::write::watch;
 use crate::hint::cold_path;
 use crate::raw::{Entry, Shape};
-use crate::types::{Authority, Outcome, RemovalCause};
+use crate::types::{Authority, Outcome};
 
 /// For an entry of weight 1 that has taken no other's place. In a full cache it takes that of such
 /// a victim, which changes no count.
@@ -87,7 +86,6 @@ pub(super) fn settle_replacement<K, V, A: Authority>(
         let rest = Unsettled {
             delta: Delta { entries: 0, weight },
             joins_policy: false,
-            at_ceiling: false,
         };
         make_room::<false>(parts, parts.rebind(cx), new, None, rest)
     }
@@ -103,45 +101,42 @@ pub(super) fn settle_replacement<K, V, A: Authority>(
     }
 }
 
-/// For an entry that has taken no other's place, and has been charged to `account`.
+/// For an entry that has taken no other's place, and has been charged to its account.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn settle_charged<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
-    account: &AccountHandle<'_>,
+    charge: &Charge<'_>,
     new: Entry<'_>,
     plan: Plan,
 ) -> Outcome {
     #[inline(never)]
     fn try_settle<const IS_USUAL: bool>(
         parts: &Parts,
-        account: &AccountHandle<'_>,
+        charge: &Charge<'_>,
         new: Entry<'_>,
     ) -> Result<(), Unsettled> {
         if IS_USUAL && !new.has_shape(Shape::usual(true)) {
             cold_path();
-            return try_settle::<false>(parts, account, new);
+            return try_settle::<false>(parts, charge, new);
         }
-        let (accounts, mut rest) = (account.accounts(), Unsettled::new(new));
+        let (accounts, mut rest) = (charge.accounts(), Unsettled::new(new));
         let cx = parts.rebind(accounts.context());
         parts.expiry.on_link(cx, new, None);
-        let is_settled = account.enqueue_and_trim(new, |victim| {
-            // An authority that recycles its own entries must not push others through probation.
-            (rest.joins_policy, rest.at_ceiling) = (false, true);
-            rest.delta.remove(victim.entry().weight());
-            cx.retire(victim, RemovalCause::Quota);
-        });
-        match is_settled {
+        rest.delta += charge.evicted;
+        // An authority that recycles its own entries must not push others through probation.
+        rest.joins_policy = !charge.has_traded();
+        match charge.complete(new) {
             true => make_room::<IS_USUAL>(parts, cx, new, Some(accounts), rest),
             false => Err(rest),
         }
     }
-    match try_settle::<true>(&engine.parts, account, new) {
+    match try_settle::<true>(&engine.parts, charge, new) {
         Ok(()) => Outcome::Stored,
         Err(rest) => finish(
             engine,
             cx,
-            Some(account),
+            Some(charge),
             new,
             plan.time(),
             (rest, Outcome::Stored),
@@ -149,33 +144,47 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
     }
 }
 
+/// For an entry that has been charged, but whose key another write has taken.
+#[cold]
+#[inline(never)]
+pub(crate) fn cancel_charge<K, V, A: Authority>(
+    engine: &Engine<K, V, A>,
+    cx: Context<'_>,
+    charge: Charge<'_>,
+    plan: Plan,
+) {
+    engine.transact(cx.guard, |txn| {
+        txn.assume_time(plan.time());
+        charge.cancel(txn, &engine.parts.expiry, plan.weight);
+    });
+}
+
 /// Does the `rest` in a transaction.
 #[inline(never)]
 fn finish<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
-    account: Option<&AccountHandle<'_>>,
+    charge: Option<&Charge<'_>>,
     new: Entry<'_>,
     now: Option<i64>,
     (rest, outcome): (Unsettled, Outcome),
 ) -> Outcome {
     engine.transact(cx.guard, |txn| {
         txn.assume_time(now);
-        finish_in(&engine.parts, txn, account, new, rest, outcome)
+        finish_in(&engine.parts, txn, charge, new, rest, outcome)
     })
 }
 
 fn finish_in(
     parts: &Parts,
     txn: &WriteTxn<'_>,
-    account: Option<&AccountHandle<'_>>,
+    charge: Option<&Charge<'_>>,
     new: Entry<'_>,
     rest: Unsettled,
     outcome: Outcome,
 ) -> Outcome {
     txn.add_delta(rest.delta.entries, rest.delta.weight);
     watch::on_link(parts, txn, new, None, false);
-    let charged =
-        account.map(|account| Charged::resume(txn, &parts.expiry, account, new, rest.at_ceiling));
+    let charged = charge.map(|charge| charge.resume(txn, &parts.expiry, Some(new)));
     conclude(parts, txn, new, charged, rest.joins_policy, outcome)
 }

@@ -16,13 +16,13 @@ fn word(thread: usize, count: u64) -> NonZeroU64 {
 #[test]
 fn the_queue_counts_its_words_across_blocks() {
     let queue = Queue::default();
-    queue.open().push(word(1, 0));
+    queue.open().push([word(1, 0)]);
     let upcoming = [0, 1].map(|ahead| queue.open().upcoming(ahead));
     assert_eq!(upcoming, [word(1, 0).get(), 0]);
     queue.open().pop(&Unfreed::default());
     for length in [1, 3, 700, 2] {
         for count in 0..length {
-            assert_eq!(queue.open().push(word(0, count)), count + 1);
+            assert_eq!(queue.open().push([word(0, count)]), count + 1);
         }
         let popped: Vec<_> = std::iter::from_fn(|| queue.open().pop(&Unfreed::default())).collect();
         assert!(
@@ -43,7 +43,7 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
             while pushed < 1_000 {
                 let burst = rng.u64(1..=longest_burst).min(1_000 - pushed);
                 for count in pushed..pushed + burst {
-                    queue.open().push(word(thread, count));
+                    queue.open().push([word(thread, count)]);
                     if rng.u8(..16) == 0 {
                         thread::yield_now();
                     }
@@ -80,6 +80,6 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
             );
         }
         // These are left for `Drop`.
-        (0..9).for_each(|count| _ = queue.open().push(word(0, count)));
+        (0..9).for_each(|count| _ = queue.open().push([word(0, count)]));
     });
 }
