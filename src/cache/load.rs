@@ -2,7 +2,7 @@
 
 use super::Cache;
 use crate::engine::load::blocking;
-use crate::engine::read::{Access, read};
+use crate::engine::read::{Access, read_then};
 use crate::types::{Authority, EntryOptions};
 use std::borrow::Borrow;
 use std::convert::Infallible;
@@ -180,13 +180,15 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let hash = self.inner.hash(key);
-        read(
+        read_then(
             self.engine(),
             hash,
             move |other| other.borrow() == key,
-            Access::Read,
+            (Access::Read, None),
             |_, value| value.clone(),
+            // A whole word, so that the result can stay in two registers.
+            |value, hash| value.ok_or(hash as usize),
         )
-        .ok_or(hash)
+        .map_err(|hash| hash as u32)
     }
 }

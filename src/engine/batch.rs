@@ -72,10 +72,10 @@ impl<'k, Q: ?Sized> Prefetcher<'k, Q> {
                 match try_read(engine, &mut reader, hash, is_key, Access::Read, None, clone) {
                     Attempt::Hit(hit) => *value = Some(hit),
                     Attempt::Miss => {}
-                    Attempt::Found(_) => {
+                    Attempt::Found(..) => {
                         break finish_read(engine, reader, is_key, Access::Read, clone);
                     }
-                    Attempt::Failed(_) => {
+                    Attempt::Failed(..) => {
                         break read_slow(
                             engine,
                             hash,

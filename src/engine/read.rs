@@ -28,7 +28,7 @@ pub(crate) fn read<K, V, A, R>(
 }
 
 /// [`read`], for a call that may have read the clock already.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline(always)]
 pub(crate) fn read_at<K, V, A, R>(
     engine: &Engine<K, V, A>,
     hash: u32,
@@ -37,34 +37,50 @@ pub(crate) fn read_at<K, V, A, R>(
     now: Option<i64>,
     with: impl FnOnce(Found<'_, K, V>, &V) -> R,
 ) -> Option<R> {
+    read_then(engine, hash, is_key, (access, now), with, |result, _| {
+        result
+    })
+}
+
+/// The same, and gives `then` the result and the hash. A caller that needs the hash after a miss
+/// thus does not keep it in a register during a hit.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) fn read_then<K, V, A, R, T>(
+    engine: &Engine<K, V, A>,
+    hash: u32,
+    is_key: impl Fn(&K) -> bool,
+    (access, now): (Access, Option<i64>),
+    with: impl FnOnce(Found<'_, K, V>, &V) -> R,
+    then: impl FnOnce(Option<R>, u32) -> T,
+) -> T {
     if let Some(mut reader) = DirectReader::new(&engine.map) {
         // Each case ends the reader itself, so that the compiler keeps the cases apart.
         match try_read(engine, &mut reader, hash, &is_key, access, now, with) {
-            Attempt::Hit(result) => return reader.end_with(Some(result)),
-            Attempt::Miss => return reader.end_with(None),
-            Attempt::Found(with) => {
+            Attempt::Hit(result) => return reader.end_with(then(Some(result), hash)),
+            Attempt::Miss => return reader.end_with(then(None, hash)),
+            Attempt::Found(with, hash) => {
                 let rest = move |reader| finish_read(engine, reader, is_key, access, with);
-                return reader.continue_apart(rest);
+                return then(reader.continue_apart(rest), hash);
             }
-            Attempt::Failed(with) => {
+            Attempt::Failed(with, hash) => {
                 let rest = move |reader: DirectReader<'_, _>| {
                     read_slow(engine, hash, is_key, access, reader.end_with(with))
                 };
-                return reader.continue_apart(rest);
+                return then(reader.continue_apart(rest), hash);
             }
         }
     }
     cold_path();
-    read_slow(engine, hash, is_key, access, with)
+    then(read_slow(engine, hash, is_key, access, with), hash)
 }
 
-/// What came of [`try_read`]. The last two hand its function back.
+/// What came of [`try_read`]. The last two hand its function and the hash back.
 pub(super) enum Attempt<R, W> {
     Hit(R),
     Miss,
     /// The reader has the key's entry, for [`finish_read`].
-    Found(W),
-    Failed(W),
+    Found(W, u32),
+    Failed(W, u32),
 }
 
 /// The cases of [`read`] that need no call.
@@ -80,7 +96,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
 ) -> Attempt<R, W> {
     if !reader.search(hash) {
         cold_path();
-        return Attempt::Failed(with);
+        return Attempt::Failed(with, hash);
     }
     let Some(found) = reader.found() else {
         if access == Access::Read {
@@ -91,8 +107,11 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
     };
     if !is_key(found.item.key()) {
         cold_path();
-        return Attempt::Failed(with);
+        return Attempt::Failed(with, found.item.entry().hash());
     }
+    let Some(found) = reader.found() else {
+        unreachable!()
+    };
     match surely_fresh_value(engine, found.item, now) {
         Some(value) if access == Access::Peek => Attempt::Hit(with(found, value)),
         Some(value) if engine.parts.policy.try_on_read(found.item.entry()) => {
@@ -101,7 +120,7 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
         }
         _ => {
             cold_path();
-            Attempt::Found(with)
+            Attempt::Found(with, found.item.entry().hash())
         }
     }
 }

@@ -49,16 +49,15 @@ impl HashBuffer {
     }
 
     /// Empties the stack, oldest first.
-    pub(super) fn drain(&self) -> impl Iterator<Item = u32> {
-        self.hashes[..self.len.take()].iter().map(Cell::get)
+    pub(super) fn drain(&self) -> &[Cell<u32>] {
+        &self.hashes[..self.len.take()]
     }
 
-    /// Fills the empty stack so that pops give `hash_at(0)`, `hash_at(1)` and so on.
-    pub(super) fn fill(&self, len: usize, hash_at: impl Fn(usize) -> u32) {
-        for (index, slot) in self.hashes[..len].iter().rev().enumerate() {
-            slot.set(hash_at(index));
-        }
-        self.len.set(len);
+    /// Pushes `hashes`, for which it has room.
+    #[inline]
+    pub(super) fn extend(&self, hashes: impl ExactSizeIterator<Item = u32>) {
+        let free = &self.hashes[self.len.replace(self.len() + hashes.len())..];
+        (free.iter().zip(hashes)).for_each(|(slot, hash)| slot.set(hash));
     }
 }
 

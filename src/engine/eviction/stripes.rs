@@ -17,14 +17,12 @@ struct Stripe {
 }
 
 impl Stripe {
-    /// The slots from `first` on, as a function of the offset.
-    fn slots_from<'l>(&'l self, first: u64) -> impl Fn(usize) -> &'l AtomicU32 {
-        let (slots, start) = (&*self.slots, (first % self.slots.len() as u64) as usize);
-        move |offset| {
-            slots
-                .get(start + offset)
-                .unwrap_or_else(|| &slots[(start + offset) % slots.len()])
-        }
+    /// `count` slots from `first` on, and at most all. They may wrap round, and so come in two parts.
+    #[inline]
+    fn slots_from(&self, first: u64, count: usize) -> [&[AtomicU32]; 2] {
+        let (before, after) = (self.slots).split_at((first % self.slots.len() as u64) as usize);
+        let straight = count.min(after.len());
+        [&after[..straight], &before[..count - straight]]
     }
 
     /// A slot that its writer has not yet filled holds an old hash, which does no harm.
@@ -43,10 +41,10 @@ impl Stripe {
                 .compare_exchange(head, first + count, Relaxed, Relaxed)
             {
                 Ok(_) => {
-                    let slot = self.slots_from(first);
-                    local
-                        .leaving
-                        .fill(count as usize, |offset| slot(offset).load(Relaxed));
+                    // The oldest must be on top.
+                    for part in self.slots_from(first, count as usize).into_iter().rev() {
+                        (local.leaving).extend(part.iter().rev().map(|slot| slot.load(Relaxed)));
+                    }
                     return true;
                 }
                 Err(changed) => head = changed,
@@ -93,9 +91,13 @@ impl Stripes {
     #[inline(never)]
     pub(super) fn push_batch(&self, local: &Local) {
         let stripe = self.next(&local.arrival_stripe);
-        let slot = stripe.slots_from(stripe.tail.fetch_add(local.arriving.len() as u64, Relaxed));
-        for (offset, hash) in local.arriving.drain().enumerate() {
-            slot(offset).store(hash, Relaxed);
+        // They may have gathered under a larger history.
+        let count = local.arriving.len().min(stripe.slots.len());
+        let mut hashes = local.arriving.drain();
+        for part in stripe.slots_from(stripe.tail.fetch_add(count as u64, Relaxed), count) {
+            let (now, later) = hashes.split_at(part.len());
+            (part.iter().zip(now)).for_each(|(slot, hash)| slot.store(hash.get(), Relaxed));
+            hashes = later;
         }
     }
 

@@ -33,39 +33,34 @@ pub(crate) fn prefetch_to_write<T>(address: *const T) {
 }
 
 /// Starts loading the heap memory that dropping `owner` will write. The type is opaque, so this
-/// guesses: each of its first words that looks like an address is taken for one.
+/// guesses: the greatest of its first words is taken for an address, and the others for lengths.
 ///
 /// # Safety
 /// `owner` is allocated and aligned. It need not hold a value.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) unsafe fn prefetch_owned<T>(owner: *const T) {
-    /// Lower words are lengths and the like.
-    const LOWEST_ADDRESS: usize = 1 << 16;
+    const WORD: usize = size_of::<usize>();
 
-    if !std::mem::needs_drop::<T>() || align_of::<T>() < size_of::<usize>() {
+    if !std::mem::needs_drop::<T>() || align_of::<T>() < WORD || size_of::<T>() < WORD {
         return;
     }
     #[cfg(all(target_arch = "x86_64", not(miri)))]
-    {
-        macro_rules! words {
-            ($($index:literal)*) => {$(
-                if size_of::<T>() > $index * size_of::<usize>() {
-                    // SAFETY: the word is aligned and within `owner`. It may be padding, which Rust
-                    // code must not read. To the processor it is only bits, and no branch depends
-                    // on it, which valgrind would report.
-                    unsafe {
-                        std::arch::asm!(
-                            "mov {word}, [{owner} + {offset}]", "cmp {word}, {lowest}",
-                            "cmovb {word}, {owner}", "prefetchw [{word}]",
-                            word = out(reg) _, owner = in(reg) owner,
-                            offset = const $index * size_of::<usize>(), lowest = const LOWEST_ADDRESS,
-                            options(nostack, readonly),
-                        );
-                    }
-                }
-            )*};
-        }
-        words!(0 1 2 3);
+    // SAFETY: the words are aligned and within `owner`. They may be padding, which Rust code must
+    // not read. To the processor they are only bits, and no branch depends on them, which valgrind
+    // would report.
+    unsafe {
+        std::arch::asm!(
+            "mov {word}, [{owner}]",
+            ".irp offset, 8, 16, 24",
+            ".if \\offset < {size}",
+            "cmp {word}, [{owner} + \\offset]",
+            "cmovb {word}, [{owner} + \\offset]",
+            ".endif",
+            ".endr",
+            "prefetchw [{word}]",
+            word = out(reg) _, owner = in(reg) owner, size = const size_of::<T>(),
+            options(nostack, readonly),
+        );
     }
-    let _ = (owner, LOWEST_ADDRESS);
+    let _ = owner;
 }

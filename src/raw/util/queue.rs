@@ -88,23 +88,24 @@ mod shipped {
         /// Returns about how many words the queue then has.
         #[inline(always)]
         pub(crate) fn push(&self, words: impl IntoIterator<Item = NonZeroU64>) -> u64 {
-            let mut tail = block(&self.tail, &self.pin).1;
-            let (mut slots, mut index) = (&*tail.slots, tail.filled.load(Relaxed));
-            words.into_iter().for_each(|word| {
-                loop {
-                    let Some(slot) = slots.get(index) else {
-                        tail = self.after(tail);
-                        (slots, index) = (&tail.slots, tail.filled.load(Relaxed));
-                        continue;
-                    };
-                    index += 1;
+            let mut words = words.into_iter();
+            let (mut next, mut tail) = (words.next(), block(&self.tail, &self.pin).1);
+            loop {
+                let (slots, mut index) = (&*tail.slots, tail.filled.load(Relaxed));
+                while let Some(word) = next
+                    && let Some(slot) = slots.get(index)
+                {
                     if slot.compare_exchange(0, word.get(), SeqCst, SeqCst).is_ok() {
-                        break;
+                        next = words.next();
                     }
+                    index += 1;
                 }
-            });
-            tail.filled.store(index, Relaxed);
-            (tail.base + index as u64).saturating_sub(self.popped())
+                tail.filled.store(index, Relaxed);
+                if next.is_none() {
+                    return (tail.base + index as u64).saturating_sub(self.popped());
+                }
+                tail = self.after(tail);
+            }
         }
 
         /// Moves the tail off a block that is `full`, and returns the tail.
