@@ -21,6 +21,9 @@ use std::sync::Arc;
 /// A chunk spans `2^5` buckets.
 pub(super) const CHUNK_BITS: u32 = if CHECKING { 1 } else { 5 };
 
+/// More than a table can have, and a power of two.
+const DEPTHS: usize = 32;
+
 /// A time that is never later than the first deadline of what it stands for.
 ///
 /// Raising it must not hide a deadline that is being added. So the raiser first leaves a negative
@@ -86,7 +89,7 @@ impl Chunks {
 struct Tables {
     segments: Box<[CachePadded<Segment>]>,
     /// For each depth.
-    chunks: [EpochCell<Chunks>; 29],
+    chunks: [EpochCell<Chunks>; DEPTHS],
     /// `Relaxed`: the numbers only have to differ.
     serials: CachePadded<AtomicI64>,
 }
@@ -192,7 +195,7 @@ impl Index {
     #[inline]
     pub(super) fn is_known_to_cover(&self, guard: &Guard<'_>, hash: u32, deadline: i64) -> bool {
         let due = || {
-            let cell = self.tables.get()?.chunks.get(self.depth() as usize)?;
+            let cell = &self.tables.get()?.chunks[self.depth() as usize % DEPTHS];
             let due = &cell.get(guard)?.due;
             // There is one chunk for each value of the hash's first bits.
             due.get(((u64::from(hash) * due.len() as u64) >> 32) as usize)

@@ -145,10 +145,11 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         }
         let handover = match Plan::new(engine, node.key(), &value, options) {
             Ok(plan) if engine.has_authorities() => {
-                let may_be_purged = engine.parts.purges.count() != self.purges;
                 // A charge may evict, which is in vain if a write has taken the key.
-                let is_storable = node.is_linked() && !may_be_purged;
-                if node.fits(&plan.attributes(Some(Owner::default()))) && is_storable {
+                if node.fits(&plan.attributes(Some(Owner::default())))
+                    && node.is_linked()
+                    && engine.parts.purges.count() == self.purges
+                {
                     return self.store_charged(guard, value, plan, scope);
                 }
                 plan.hand_over(engine)
@@ -194,7 +195,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
                             undo_if_purged(engine, guard, self.purges, new.entry().hash());
                         }
                     }
-                    None => fast::cancel_charge(engine, cx, charge, plan),
+                    None => fast::cancel_charge(engine, cx, charge, plan.weight),
                 }
                 waiters
             } else {

@@ -138,6 +138,13 @@ impl Account {
         self.weight.load(SeqCst).max(0) as u64
     }
 
+    /// Whether `more` weight would take it over `limit`, which is at least that.
+    #[inline]
+    pub(crate) fn lacks_room_for(&self, more: u64, limit: u64) -> bool {
+        let weight = self.weight.load(SeqCst);
+        weight as u64 > limit - more && weight > 0
+    }
+
     #[inline]
     pub(crate) fn pinned(&self) -> u64 {
         self.pinned.load(SeqCst)
@@ -167,11 +174,17 @@ impl Account {
         ]
     }
 
-    #[inline]
     pub(crate) fn own_quota(&self) -> Option<&SharedQuota> {
-        let own = self.own_quota.get()?;
+        (self.own_quota.get()).filter(|_| self.refs.load(SeqCst) & OVERRIDDEN != 0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn quota_or<'q>(&'q self, default: &'q SharedQuota) -> &'q SharedQuota {
+        if self.own_quota.get().is_none() {
+            return default;
+        }
         crate::hint::cold_path();
-        (self.refs.load(SeqCst) & OVERRIDDEN != 0).then_some(own)
+        self.own_quota().unwrap_or(default)
     }
 
     /// The caller has a reference.

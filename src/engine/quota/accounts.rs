@@ -155,12 +155,8 @@ impl QuotaTable {
         let fits = |quota: &SharedQuota, held: u64| {
             quota.is(crate::types::OverCeiling::Report) || held + weight <= quota.ceiling()
         };
-        let quota_fits = |account: &Account| {
-            fits(
-                account.own_quota().unwrap_or(&self.default_quota),
-                account.weight(),
-            )
-        };
+        let quota_fits =
+            |account: &Account| fits(account.quota_or(&self.default_quota), account.weight());
         (self.read(authority, quota_fits)).unwrap_or_else(|| fits(&self.default_quota, 0))
     }
 
@@ -442,10 +438,7 @@ impl<'a> AccountRef<'a> {
 
     #[inline(always)]
     pub(super) fn quota(self) -> &'a SharedQuota {
-        self.node
-            .value()
-            .own_quota()
-            .unwrap_or(&self.accounts.table.default_quota)
+        (self.node.value()).quota_or(&self.accounts.table.default_quota)
     }
 
     #[inline(always)]

@@ -177,12 +177,7 @@ pub(crate) fn set_default_quota(engine: &dyn Writable, quota: Quota) {
     let (mut all, mut unqueued) = (Vec::new(), HashSet::new());
     table.for_each(&mut |_, id, account| {
         all.push(id);
-        if account
-            .own_quota()
-            .unwrap_or(&table.default_quota)
-            .needs_queue()
-            && account.begin_keeping_queue()
-        {
+        if account.quota_or(&table.default_quota).needs_queue() && account.begin_keeping_queue() {
             unqueued.insert(id);
         }
     });

@@ -35,7 +35,7 @@ impl<'a> Charge<'a> {
             return None;
         }
         let mut evicted = Delta::default();
-        if account.weight() + weight > ceiling && quota.is(OverCeiling::EvictOwn) {
+        if account.lacks_room_for(weight, ceiling) && quota.is(OverCeiling::EvictOwn) {
             evicted = trade(account, weight, ceiling);
         }
         if evicted.entries == 0 {
@@ -81,9 +81,15 @@ impl<'a> Charge<'a> {
         if account.keeps_queue() || quota.needs_queue() {
             EntryQueue::of(account).add(new);
         }
+        if account.accounts.has_floors() {
+            cold_path();
+            return false;
+        }
+        if !account.alarm.is_raised() {
+            return !account.lacks_room_for(0, quota.ceiling()) && !self.has_traded();
+        }
         let weight = account.weight();
-        !account.accounts.has_floors()
-            && (weight <= quota.ceiling() || !quota.is(OverCeiling::EvictOwn))
+        (weight <= quota.ceiling() || !quota.is(OverCeiling::EvictOwn))
             && alarm_is_settled(account, weight, quota, self.has_traded())
     }
 

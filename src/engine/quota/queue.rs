@@ -32,9 +32,15 @@ impl<'a> EntryQueue<'a> {
             && self.is_mostly_stale(length)
         {
             crate::hint::cold_path();
-            // A check for each id that may have joined, at most.
-            (0..=BATCH).all(|_| self.is_mostly_stale(self.drop_stale_ids()));
+            Self::shorten(self.account);
         }
+    }
+
+    /// Makes a check for each id that may have joined, at most.
+    #[inline(never)]
+    fn shorten(account: AccountRef<'a>) {
+        let queue = Self::of(account);
+        (0..=BATCH).all(|_| queue.is_mostly_stale(queue.drop_stale_ids()));
     }
 
     #[inline(always)]
@@ -80,7 +86,6 @@ impl<'a> EntryQueue<'a> {
 
     /// Looks at many ids together, so that their cache misses overlap. Returns how many are left
     /// outside the buffers.
-    #[inline(never)]
     fn drop_stale_ids(self) -> u64 {
         let (cx, middle) = (self.account.accounts.cx, self.ids.middle());
         let mut words = [NonZeroU64::MIN; IDS_PER_CHECK];

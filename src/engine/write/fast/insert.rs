@@ -236,7 +236,7 @@ fn link_again<'g, K, V, A: Authority>(
     match put {
         Ok(put) => Ok(settle_charged(engine, cx, &charge, put.new, plan)),
         Err(node) => {
-            cancel_charge(engine, cx, charge, plan);
+            cancel_charge(engine, cx, charge, plan.weight);
             Err(node)
         }
     }

@@ -144,18 +144,17 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
     }
 }
 
-/// For an entry that has been charged, but whose key another write has taken.
+/// For an entry of this `weight` that has been charged, but whose key another write has taken.
 #[cold]
 #[inline(never)]
 pub(crate) fn cancel_charge<K, V, A: Authority>(
     engine: &Engine<K, V, A>,
     cx: Context<'_>,
     charge: Charge<'_>,
-    plan: Plan,
+    weight: u32,
 ) {
     engine.transact(cx.guard, |txn| {
-        txn.assume_time(plan.time());
-        charge.cancel(txn, &engine.parts.expiry, plan.weight);
+        charge.cancel(txn, &engine.parts.expiry, weight)
     });
 }
 
