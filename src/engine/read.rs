@@ -109,9 +109,8 @@ pub(super) fn try_read<K, V, A, R, W: FnOnce(Found<'_, K, V>, &V) -> R>(
         cold_path();
         return Attempt::Failed(with, found.item.entry().hash());
     }
-    let Some(found) = reader.found() else {
-        unreachable!()
-    };
+    // Made anew, so that its flags take no register while keys are compared.
+    let found = reader.found().expect("the search has found the key");
     match surely_fresh_value(engine, found.item, now) {
         Some(value) if access == Access::Peek => Attempt::Hit(with(found, value)),
         Some(value) if engine.parts.policy.try_on_read(found.item.entry()) => {

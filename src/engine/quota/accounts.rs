@@ -12,7 +12,7 @@ use crate::engine::context::Context;
 use crate::engine::segments::spread;
 use crate::raw::{
     Attributes, Entry, Guard, HashRange, Held, HeldRef, Item, Map, MapTypes, OnceBox, OwnedGuard,
-    Position, Protected, Reader, ReclaimConfig, Resized, Search, Unlinked,
+    Owner, Position, Protected, Reader, ReclaimConfig, Resized, Search, Unlinked,
 };
 use crate::sync::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, CHECKING, Gauge, Relaxed, SeqCst};
 use crate::types::{AlarmKind, Authority, DefaultHashBuilder, Quota};
@@ -434,6 +434,15 @@ impl<'a> AccountRef<'a> {
     #[inline(always)]
     pub(super) fn id(self) -> u64 {
         u64::from(self.node.item().entry().hash()) << 32 | u64::from(self.serial)
+    }
+
+    /// What a new entry of the account records.
+    #[inline(always)]
+    pub(super) fn new_owner(self) -> Owner {
+        Owner {
+            account: self.id(),
+            generation: self.accounts.cx.thread().generations.next(),
+        }
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use super::accounts::{AccountHandle, AccountRef, Accounts};
 use super::queue::EntryQueue;
-use super::reservation::{Charged, Reservation, next_generation};
+use super::reservation::{Charged, Reservation};
 use super::self_eviction::{alarm_is_settled, evict_own_from};
 use crate::engine::capacity::{Cost, Delta};
 use crate::engine::expiry::reap::Expiry;
@@ -62,10 +62,7 @@ impl<'a> Charge<'a> {
     /// What the entry must record.
     #[inline(always)]
     pub(crate) fn new_owner(&self) -> Owner {
-        Owner {
-            account: self.account.id(),
-            generation: next_generation(self.accounts().cx),
-        }
+        self.account.new_owner()
     }
 
     #[inline(always)]

@@ -6,11 +6,9 @@ use super::accounts::{AccountHandle, AccountRef};
 use super::queue::EntryQueue;
 use super::self_eviction::{enforce_ceiling_once, review_alarm};
 use crate::engine::capacity::Cost;
-use crate::engine::context::Context;
 use crate::engine::expiry::reap::Expiry;
-use crate::engine::segments::spread;
 use crate::engine::txn::WriteTxn;
-use crate::raw::{Entry, Owner, thread_token};
+use crate::raw::{Entry, Owner};
 use crate::types::{OverCeiling, Refusal};
 
 /// It must be committed or cancelled.
@@ -20,17 +18,6 @@ pub(crate) struct Reservation<'a> {
     /// The entry replaces one of the same account, and takes over its reference and its weight.
     inherits: bool,
     reserved: Cost,
-}
-
-/// Never zero, and unlikely to have been given to the same key before.
-#[inline(always)]
-pub(super) fn next_generation(cx: Context<'_>) -> u32 {
-    let generation = &cx.thread().generation;
-    if generation.get() == 0 {
-        crate::hint::cold_path();
-        generation.set(spread(thread_token().unwrap_or(0)) | 1);
-    }
-    generation.replace(generation.get().wrapping_add(2))
 }
 
 impl<'a> Reservation<'a> {
@@ -61,10 +48,7 @@ impl<'a> Reservation<'a> {
     #[inline(always)]
     pub(crate) fn owner(&self, old: Option<Entry<'_>>) -> Owner {
         let predecessor = old.filter(|old| self.inherits && old.is_evictable());
-        let new = || Owner {
-            account: self.account.id(),
-            generation: next_generation(self.account.accounts.cx),
-        };
+        let new = || self.account.new_owner();
         predecessor.and_then(Entry::owner).unwrap_or_else(new)
     }
 

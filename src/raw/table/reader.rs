@@ -299,6 +299,11 @@ impl<'m, T: MapTypes> DirectReader<'m, T> {
         this.local.end_direct_read(epoch);
         match table.reclaimer.epoch.is_surely_current(epoch) {
             true => result,
+            // A value with a destructor would go through memory to get into that call.
+            false if std::mem::needs_drop::<R>() => {
+                catch_up(&table.reclaimer, this.local, epoch);
+                result
+            }
             false => catch_up_with(table, this.local, epoch, result),
         }
     }
