@@ -13,6 +13,10 @@ pub(crate) struct ThreadState {
     /// Counts this thread's writes, to spread reaping over them.
     pub(crate) writes: Cell<u32>,
     pub(crate) generations: Generations,
+    /// The account whose entry it last evicted for room on the fast path.
+    pub(crate) last_victim_account: Cell<u64>,
+    /// How many of its inserts in a row have evicted an entry of their own account for room.
+    pub(crate) own_victims: Cell<u32>,
     /// Loads begun less loads ended, not yet added to the cache's count.
     pub(crate) loads_delta: Cell<i32>,
     /// Counts its evictions under fair shares, to spread the rarer work over them.

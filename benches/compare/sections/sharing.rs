@@ -161,11 +161,25 @@ pub(super) fn run(options: &Options, report: &Report) -> Result<(), String> {
             entrants.push(plain.variant("unequal weights", |s| s.unequal_weights = true));
         }
         if workload.name == "churn" {
-            let at_ceiling = Some(Ceilings {
-                authorities: 1,
-                ceiling: Some(workload.capacity as u64 / 2),
-            });
-            entrants.push(plain.variant("one authority at its ceiling", |s| s.quota = at_ceiling));
+            let (half, twice) = (workload.capacity as u64 / 2, workload.capacity as u64 * 2);
+            for (name, ceiling, unequal_weights) in [
+                ("one authority below its ceiling", twice, false),
+                ("one authority at its ceiling", half, false),
+                (
+                    "one authority at its ceiling, unequal weights",
+                    100 * half,
+                    true,
+                ),
+            ] {
+                let (authorities, ceiling) = (1, Some(ceiling));
+                let quota = Some(Ceilings {
+                    authorities,
+                    ceiling,
+                });
+                entrants.push(plain.variant(name, |s| {
+                    (s.quota, s.unequal_weights) = (quota, unequal_weights);
+                }));
+            }
         }
         let prepared = workload.prepare();
         for entrant in entrants {

@@ -30,8 +30,8 @@ pub(super) struct HeavyEntries {
 
 impl HeavyEntries {
     #[inline]
-    pub(super) fn is_heavy(cx: Context<'_>, new: Entry<'_>) -> bool {
-        let (weight, capacity) = (u64::from(new.weight()), cx.capacity());
+    pub(super) fn is_heavy(cx: Context<'_>, weight: u32) -> bool {
+        let (weight, capacity) = (u64::from(weight), cx.capacity());
         weight > capacity.max() / PART_OF_CAPACITY
             && weight / TIMES_THE_MEAN > capacity.mean_weight()
     }

@@ -101,6 +101,13 @@ impl Policy {
         }
     }
 
+    /// For an insert that evicts before it links its entry, and will take the ghost of `hash` itself.
+    pub(crate) fn forget_miss(&self, hash: u32) {
+        if let Some(missed) = self.missed.get().filter(|it| it.load(Relaxed) == hash) {
+            missed.store(0, Relaxed);
+        }
+    }
+
     #[inline(never)]
     fn touch(&self, entry: Entry<'_>, reads: u8, table: &Table, capacity: &Capacity) {
         if let Some(sampler) = &self.sampler {
@@ -191,16 +198,16 @@ impl Policy {
     }
 
     /// The usual eviction: takes the next victim out of the table, if this thread has one at hand
-    /// and it is `suitable`. The room is for `new`.
+    /// and it is `suitable`. The room is for an entry of this `hash`.
     #[inline(always)]
     pub(crate) fn unlink_victim_at_hand<'g>(
         &self,
         cx: Context<'g>,
-        new: Entry<'_>,
+        hash: u32,
         suitable: impl Fn(Entry<'_>) -> bool,
     ) -> Option<Unlinked<'g>> {
         let history = self.history.get(cx.guard)?;
-        history.prefetch_ghost(new.hash());
+        history.prefetch_ghost(hash);
         probation::unlink_from_batch(cx, history, suitable)
     }
 
@@ -272,10 +279,15 @@ impl Policy {
     #[inline]
     pub(crate) fn may_reject(&self, cx: Context<'_>, new: Entry<'_>) -> bool {
         // One that has taken over the reads of an older value is no newcomer.
-        new.weight() >= LEAST_REJECTED_WEIGHT
+        self.may_reject_weight(cx, new.weight()) && new.freq().load(Relaxed) == 0
+    }
+
+    /// The same for a newcomer.
+    #[inline]
+    pub(crate) fn may_reject_weight(&self, cx: Context<'_>, weight: u32) -> bool {
+        weight >= LEAST_REJECTED_WEIGHT
             && self.is_scan_resistant
-            && HeavyEntries::is_heavy(cx, new)
-            && new.freq().load(Relaxed) == 0
+            && HeavyEntries::is_heavy(cx, weight)
     }
 
     /// Whether `new` should itself go, in place of the `wanted` entries that it would push out.

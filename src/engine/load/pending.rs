@@ -5,7 +5,6 @@ use super::flight::{Completer, IN_LOADER, LoadResult};
 use crate::engine::capacity::Cost;
 use crate::engine::context::Context;
 use crate::engine::quota::accounts::Accounts;
-use crate::engine::quota::fast::Charge;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::engine::write::attributes;
@@ -184,7 +183,7 @@ impl<K: Eq + Clone, V: Clone, A: Authority> PendingLoad<'_, K, V, A> {
         let accounts = Accounts::new(table, cx);
         let waiters = {
             let account = accounts.find_or_open(authority_of(node.key(), &value));
-            if let Some(charge) = Charge::new(&account, plan.weight) {
+            if let Some(charge) = fast::charge(&engine.parts, &account, node.hash(), plan.weight) {
                 let attributes = plan.attributes(Some(charge.new_owner()));
                 let node = self.node.take()?;
                 let (new, waiters) = complete(engine, cx, node, value, &attributes, scope);

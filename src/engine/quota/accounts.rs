@@ -356,11 +356,20 @@ impl<'g> Accounts<'g> {
     /// Takes an entry that has left the table off its account.
     #[inline(never)]
     pub(crate) fn on_removal(&self, entry: Entry<'_>) {
-        self.on_removal_inline(entry);
+        self.discharge(entry);
+    }
+
+    /// The same for a victim on the fast path. The next is likely to be of the same account.
+    #[inline(always)]
+    pub(crate) fn on_eviction(&self, entry: Entry<'_>) {
+        if let Some(owner) = entry.owner() {
+            self.cx.thread().last_victim_account.set(owner.account);
+        }
+        self.discharge(entry);
     }
 
     #[inline(always)]
-    pub(crate) fn on_removal_inline(&self, entry: Entry<'_>) {
+    fn discharge(&self, entry: Entry<'_>) {
         let handle = self.of(entry).expect("an entry keeps its account open");
         handle.get().discharge(Cost::of(entry));
     }

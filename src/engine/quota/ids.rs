@@ -1,7 +1,7 @@
 //! The order of an account's ids: a queue, with buffers at its ends.
 //!
 //! New ids gather in a buffer and join the queue together, so most inserts touch one cache line of
-//! it. An account that trades at its ceiling also gets stripes, each with a buffer for either end.
+//! it. A busy account also gets stripes, each with a buffer for either end.
 //! Threads share stripes by their numbers, and write the queue only once for each batch.
 
 use super::buffer::Buffer;
@@ -151,10 +151,11 @@ impl IdQueue {
         self.flush_idle_stripe(&middle, popped, entries);
     }
 
+    /// For a busy account of this many `entries`.
     #[cold]
-    fn add_stripes(&self, entries: u64) {
+    pub(super) fn add_stripes(&self, entries: u64) {
         let most = ((entries / ENTRIES_PER_STRIPE) as usize).min(STRIPES_PER_CORE * cores());
-        if let Some(bits) = most.checked_ilog2() {
+        if let (None, Some(bits)) = (self.stripes.get(), most.checked_ilog2()) {
             (self.stripes).get_or_init(|| (0..1 << bits).map(|_| Default::default()).collect());
             self.newest.flush(&self.middle());
         }

@@ -14,5 +14,6 @@ mod ids;
 mod queue;
 pub(super) mod reservation;
 mod self_eviction;
+mod trade;
 #[cfg(rainbarrel_check)]
 pub(super) mod validate;

@@ -112,7 +112,10 @@ impl<'t, 'g> Room<'t, 'g> {
     fn evict_for(parts: &'t Parts, txn: &'t WriteTxn<'g>, new: Entry<'t>) -> bool {
         let is_suitable = |victim: Entry<'_>| victim.is_evictable_value() && victim != new;
         if Floors::of(txn, &parts.policy).is_none()
-            && let Some(victim) = parts.policy.unlink_victim_at_hand(txn.cx, new, is_suitable)
+            && let Some(victim) =
+                parts
+                    .policy
+                    .unlink_victim_at_hand(txn.cx, new.hash(), is_suitable)
         {
             txn.discard(victim, RemovalCause::Size);
             return true;

@@ -1,6 +1,7 @@
 //! Inserts on the fast path.
 
 use super::plan::{Handover, Plan, is_bare, uniform_lifetime};
+use super::room::charge;
 use super::settle::{
     cancel_charge, settle_charged, settle_new, settle_replacement, settle_uniform,
 };
@@ -204,7 +205,7 @@ fn link_charged<'g, K: Eq, V, A: Authority>(
     let account = found
         .0
         .insert(accounts.find_or_open(authority_of(key, value)));
-    let Some(charge) = Charge::new(account, plan.weight) else {
+    let Some(charge) = charge(&engine.parts, account, hash, plan.weight) else {
         return Err(node);
     };
     node.set_owner(charge.new_owner());

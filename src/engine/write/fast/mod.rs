@@ -12,4 +12,5 @@ mod settle;
 pub(crate) use insert::insert;
 pub(crate) use plan::{Handover, Plan, is_bare};
 pub(crate) use remove::remove;
+pub(crate) use room::charge;
 pub(crate) use settle::{cancel_charge, settle_charged, settle_new, settle_uniform};

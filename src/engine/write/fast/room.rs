@@ -1,10 +1,11 @@
-//! Making room for an entry that the fast path has linked.
+//! Making room for an entry on the fast path.
 
 use crate::engine::capacity::{Delta, Filled};
 use crate::engine::context::Context;
 use crate::engine::eviction::hand::Wanted;
 use crate::engine::parts::Parts;
-use crate::engine::quota::accounts::Accounts;
+use crate::engine::quota::accounts::{AccountHandle, Accounts};
+use crate::engine::quota::fast::Charge;
 use crate::hint::cold_path;
 use crate::raw::{Entry, Shape, Unlinked};
 use crate::types::RemovalCause;
@@ -35,7 +36,7 @@ impl Unsettled {
 fn evict(cx: Context<'_>, accounts: Option<&Accounts<'_>>, victim: Unlinked<'_>) -> u32 {
     let weight = victim.entry().weight();
     if let Some(accounts) = accounts {
-        accounts.on_removal_inline(victim.entry());
+        accounts.on_eviction(victim.entry());
     }
     cx.retire(victim, RemovalCause::Size);
     weight
@@ -106,7 +107,10 @@ fn evict_and_count<const IS_USUAL: bool>(
             && victim != new
     };
     while delta.weight > vacancy.weight() {
-        let weight = match parts.policy.unlink_victim_at_hand(cx, new, is_suitable) {
+        let weight = match parts
+            .policy
+            .unlink_victim_at_hand(cx, new.hash(), is_suitable)
+        {
             Some(victim) => evict(cx, accounts, victim),
             None => {
                 cold_path();
@@ -129,14 +133,44 @@ fn evict_next_victim(
     if parts.policy.may_reject(cx, new) {
         return None;
     }
+    Some(evict(
+        cx,
+        accounts,
+        unlink_next_victim(parts, cx, Some(new))?,
+    ))
+}
+
+#[inline(never)]
+fn unlink_next_victim<'g>(
+    parts: &Parts,
+    cx: Context<'g>,
+    sparing: Option<Entry<'_>>,
+) -> Option<Unlinked<'g>> {
     let wanted = Wanted {
-        is_eligible: |entry: Entry<'_>| entry.is_evictable() && entry != new,
+        is_eligible: |entry: Entry<'_>| entry.is_evictable() && Some(entry) != sparing,
         is_listed: &|entry, _| entry.is_evictable(),
     };
     let position = parts.policy.next_victim(cx, &wanted)?;
     parts.review_search(cx);
     (position.entry()).filter(|victim| !victim.has_attachment() && !victim.is_pinned())?;
-    let victim = position.remove()?;
-    drop(position);
-    Some(evict(cx, accounts, victim))
+    position.remove()
+}
+
+/// Charges `account` for an entry of this `hash` and `weight`, which is yet to be linked.
+#[inline(always)]
+pub(crate) fn charge<'a>(
+    parts: &Parts,
+    account: &'a AccountHandle<'_>,
+    hash: u32,
+    weight: u32,
+) -> Option<Charge<'a>> {
+    Charge::new(account, weight, move |cx| {
+        let policy = &parts.policy;
+        let at_hand = policy.unlink_victim_at_hand(cx, hash, |victim| victim.is_evictable_value());
+        if at_hand.is_some() || policy.may_reject_weight(cx, weight) {
+            return at_hand;
+        }
+        policy.forget_miss(hash);
+        unlink_next_victim(parts, cx, None)
+    })
 }

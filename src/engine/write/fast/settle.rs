@@ -125,7 +125,7 @@ pub(crate) fn settle_charged<K, V, A: Authority>(
         parts.expiry.on_link(cx, new, None);
         rest.delta += charge.evicted;
         // An authority that recycles its own entries must not push others through probation.
-        rest.joins_policy = !charge.has_traded();
+        rest.joins_policy = !charge.at_ceiling;
         match charge.complete(new) {
             true => make_room::<IS_USUAL>(parts, cx, new, Some(accounts), rest),
             false => Err(rest),
