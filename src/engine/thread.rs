@@ -13,8 +13,8 @@ pub(crate) struct ThreadState {
     /// Counts this thread's writes, to spread reaping over them.
     pub(crate) writes: Cell<u32>,
     pub(crate) generations: Generations,
-    /// The account whose entry it last evicted for room on the fast path.
-    pub(crate) last_victim_account: Cell<u64>,
+    /// The hash of the account whose entry it last evicted for room on the fast path.
+    pub(crate) last_victim_account: Cell<u32>,
     /// How many of its inserts in a row have evicted an entry of their own account for room.
     pub(crate) own_victims: Cell<u32>,
     /// Loads begun less loads ended, not yet added to the cache's count.
@@ -35,7 +35,7 @@ impl Default for Generations {
 }
 
 impl Generations {
-    /// Never zero, and unlikely to have been given to the same key before.
+    /// Odd, and unlikely to have been given to the same key before.
     #[inline(always)]
     pub(crate) fn next(&self) -> u32 {
         self.0.replace(self.0.get().wrapping_add(2))

@@ -37,7 +37,7 @@ pub(crate) use table::{
 pub use util::Takeable;
 pub(crate) use util::{
     AtomicArc, OnceBox, OpenQueue, Queue, Scope, SkipList, Stack, Unfreed, hash_address,
-    kernel_uses_tsc, prefetch_to_write, rdtsc, zeroed_slice,
+    kernel_uses_tsc, prefetch, prefetch_to_write, rdtsc, zeroed_slice,
 };
 
 /// Runs user code whose panic must not interrupt the cache's own work.

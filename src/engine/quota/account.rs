@@ -142,7 +142,11 @@ impl Account {
     #[inline]
     pub(crate) fn lacks_room_for(&self, more: u64, limit: u64) -> bool {
         let weight = self.weight.load(SeqCst);
-        weight as u64 > limit - more && weight > 0
+        if weight as u64 <= limit - more {
+            return false;
+        }
+        crate::hint::cold_path();
+        weight > 0
     }
 
     #[inline]

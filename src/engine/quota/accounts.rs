@@ -363,7 +363,10 @@ impl<'g> Accounts<'g> {
     #[inline(always)]
     pub(crate) fn on_eviction(&self, entry: Entry<'_>) {
         if let Some(owner) = entry.owner() {
-            self.cx.thread().last_victim_account.set(owner.account);
+            self.cx
+                .thread()
+                .last_victim_account
+                .set((owner.account >> 32) as u32);
         }
         self.discharge(entry);
     }
@@ -441,8 +444,13 @@ impl std::ops::Deref for AccountRef<'_> {
 
 impl<'a> AccountRef<'a> {
     #[inline(always)]
+    pub(super) fn hash(self) -> u32 {
+        self.node.item().entry().hash()
+    }
+
+    #[inline(always)]
     pub(super) fn id(self) -> u64 {
-        u64::from(self.node.item().entry().hash()) << 32 | u64::from(self.serial)
+        u64::from(self.hash()) << 32 | u64::from(self.serial)
     }
 
     /// What a new entry of the account records.

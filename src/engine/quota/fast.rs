@@ -11,7 +11,7 @@ use crate::engine::context::Context;
 use crate::engine::expiry::reap::Expiry;
 use crate::engine::txn::WriteTxn;
 use crate::hint::cold_path;
-use crate::raw::{Entry, Owner, Unlinked, prefetch_to_write};
+use crate::raw::{Entry, Owner, Unlinked, prefetch};
 use crate::types::OverCeiling;
 
 /// The share of its account that an entry has taken before it is linked. It must be completed or
@@ -38,7 +38,8 @@ impl<'a> Charge<'a> {
         let quota = account.quota();
         let ceiling = quota.ceiling();
         if let Some(queue) = account.queue.get() {
-            prefetch_to_write(queue);
+            // Not to write: once it has stripes, all threads only read this line.
+            prefetch(queue);
         }
         if account.pinned() + weight > ceiling || account.accounts.has_floors() {
             cold_path();
@@ -48,7 +49,7 @@ impl<'a> Charge<'a> {
         if account.lacks_room_for(weight, ceiling) && quota.is(OverCeiling::EvictOwn) {
             traded = trade::at_ceiling(account, weight, ceiling);
             at_ceiling = traded.has_inherited;
-        } else if account.accounts.cx.thread().last_victim_account.get() == account.id()
+        } else if account.accounts.cx.thread().last_victim_account.get() == account.hash()
             && !quota.is(OverCeiling::Refuse)
         {
             cold_path();

@@ -27,8 +27,9 @@ pub(super) struct EntryId(pub(super) NonZeroU64);
 impl EntryId {
     #[inline]
     pub(super) fn of(entry: Entry<'_>) -> Option<Self> {
-        NonZeroU64::new(u64::from(entry.hash()) << 32 | u64::from(entry.owner()?.generation))
-            .map(Self)
+        // Generations are odd, and this tells the compiler so.
+        let generation = entry.owner()?.generation | 1;
+        NonZeroU64::new(u64::from(entry.hash()) << 32 | u64::from(generation)).map(Self)
     }
 
     #[inline]
