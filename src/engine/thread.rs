@@ -15,8 +15,6 @@ pub(crate) struct ThreadState {
     pub(crate) generations: Generations,
     /// The hash of the account whose entry it last evicted for room on the fast path.
     pub(crate) last_victim_account: Cell<u32>,
-    /// How many of its inserts in a row have evicted an entry of their own account for room.
-    pub(crate) own_victims: Cell<u32>,
     /// Loads begun less loads ended, not yet added to the cache's count.
     pub(crate) loads_delta: Cell<i32>,
     /// Counts its evictions under fair shares, to spread the rarer work over them.

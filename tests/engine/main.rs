@@ -36,5 +36,6 @@ mod stale;
 mod support;
 mod tasks;
 mod threads;
+mod trades;
 mod upkeep;
 mod weights;

@@ -165,3 +165,63 @@ fn an_eviction_that_misses_does_not_lift_a_ceiling() {
         });
     }
 }
+
+/// Authority 0 at its ceiling, with these keys. The first has been traded for the last.
+fn at_ceiling(keys: &[u8]) -> Fixture<u8> {
+    let ceiling = keys.len() as u64 - 1;
+    let f = with_quota(100, Quota::new().ceiling(ceiling, OverCeiling::EvictOwn));
+    (keys.iter().zip(1..)).for_each(|(&key, number)| _ = f.insert(key, number));
+    f
+}
+
+/// One of them finds no victim, since the other has taken the only one and not yet linked its own.
+#[test]
+fn two_trades_for_one_victim_end_at_the_ceiling() {
+    check(2, || {
+        let f = at_ceiling(&[0x10, 0x20]);
+        f.race(|f| f.insert(0x40, 3), |f| f.insert(0x60, 4));
+        assert_eq!(held(&f), 1);
+        f.finish(&[1, 2, 3, 4]);
+    });
+}
+
+/// The loser has evicted in vain, and must give back what it has inherited.
+#[test]
+fn two_trades_for_one_key_keep_the_counts() {
+    check(1, || {
+        let f = at_ceiling(&[0x10, 0x20, 0x30]);
+        f.race(|f| f.insert(0x60, 4), |f| f.insert(0x60, 5));
+        assert!((1..=2).contains(&held(&f)));
+        f.finish(&[1, 2, 3, 4, 5]);
+    });
+}
+
+/// The lower ceiling may miss the ids that the trade is moving between buffers.
+#[test]
+fn a_trade_keeps_a_ceiling_that_is_being_lowered() {
+    check(1, || {
+        let f = at_ceiling(&[0x10, 0x20, 0x30, 0x40, 0x50]);
+        let quota = Quota::new().ceiling(1, OverCeiling::EvictOwn);
+        f.race(
+            |f| f.insert(0x60, 6),
+            |f| f.at_once(|| f.cache.set_quota(0, quota).unwrap()),
+        );
+        assert!(held(&f) <= 1);
+        f.finish(&[1, 2, 3, 4, 5, 6]);
+    });
+}
+
+/// The victim's reference keeps the account open, though it has no entry for a moment.
+#[test]
+fn a_trade_for_room_races_with_the_last_removal() {
+    check(1, || {
+        let f = Fixture::with(|builder| builder.max_capacity(2).authority(|key, _| key & 0xF));
+        (1..=4).for_each(|number| _ = f.insert(number << 4, number.into()));
+        f.race(
+            |f| f.insert(0x60, 5),
+            |f| f.at_once(|| (1..=4).for_each(|number| _ = f.remove(number << 4))),
+        );
+        assert_eq!((held(&f), f.cache.authority_count()), (1, 1));
+        f.finish(&[1, 2, 3, 4, 5]);
+    });
+}

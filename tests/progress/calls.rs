@@ -67,6 +67,11 @@ calls! {
         |cache| _ = cache.insert(500, LONG);
     CLOSE_ACCOUNT: filled(self_evicting(0), [1], LONG), |cache| _ = cache.remove(1);
     TRADE_OWN: filled(self_evicting(0), (0..4).chain(6..8), FOREVER), |cache| _ = cache.insert(5, FOREVER);
+    // Enough to refill and to flush the buffers of the account's queue.
+    TRADE_BATCH: filled(self_evicting(0), 10..20, FOREVER),
+        |cache| (0..3).for_each(|key| _ = cache.insert(key, FOREVER));
+    TRADE_FOR_ROOM: filled(Subject::with_quota(CAPACITY, CAPACITY, Quota::new()), 10..30, FOREVER),
+        |cache| _ = cache.insert(5, FOREVER);
     SHRINK_TABLE: {
         let cache = filled(Subject::plain(64), 0..24, LONG);
         (2..24).for_each(|key| _ = cache.remove(key));

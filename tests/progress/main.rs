@@ -49,5 +49,6 @@ stopped_at_each_step!(
     at_each_step_of_eviction_above_a_floor: EVICT_ABOVE_FLOOR,
     at_each_step_of_closing_an_account: CLOSE_ACCOUNT, at_each_step_of_a_load: LOAD,
     at_each_step_of_freeing: FREE, at_each_step_of_a_trade_at_a_ceiling: TRADE_OWN,
+    at_each_step_of_a_batch_of_trades: TRADE_BATCH, at_each_step_of_a_trade_for_room: TRADE_FOR_ROOM,
     at_each_step_of_shrinking_the_table: SHRINK_TABLE
 );

@@ -1,14 +1,27 @@
 //! A few words of a queue, kept apart from the rest so that they can be moved together.
 
 use crate::raw::OpenQueue;
-use crate::sync::{AtomicBool, AtomicU64, Gauge, Relaxed, SeqCst};
+use crate::sync::{AtomicBool, AtomicU64, CHECKING, Gauge, Relaxed, SeqCst};
 use std::num::NonZeroU64;
+use std::sync::atomic::AtomicU8;
+
+/// So many collisions in a row show contention.
+const CONTENDED: u8 = if CHECKING { 1 } else { 3 };
+
+#[derive(Clone, Copy)]
+pub(super) enum NoSlot {
+    Full,
+    /// Another thread has just filled it.
+    Taken,
+}
 
 /// Any thread may use it, so a thread that stops hides nothing. Slots are `SeqCst`, like the queue's.
 pub(super) struct Buffer<const N: usize> {
     /// The next slot to fill, or to empty. `Relaxed`: a wrong one only changes the order of words.
     cursor: Gauge,
     is_flushing: AtomicBool,
+    /// How many of the last failed puts in a row found their slots taken. `Relaxed`: it is a hint.
+    collisions: AtomicU8,
     /// Zero if empty.
     slots: [AtomicU64; N],
 }
@@ -18,6 +31,7 @@ impl<const N: usize> Default for Buffer<N> {
         Self {
             cursor: Gauge::default(),
             is_flushing: AtomicBool::new(false),
+            collisions: AtomicU8::new(0),
             slots: std::array::from_fn(|_| AtomicU64::new(0)),
         }
     }
@@ -37,10 +51,22 @@ impl<const N: usize> Buffer<N> {
         Some(slot)
     }
 
-    /// Returns false if it is time to [`Self::flush`].
+    /// After a failure it is time to [`Self::flush`].
     #[inline(always)]
-    pub(super) fn put(&self, word: NonZeroU64) -> bool {
-        self.next_slot().is_some_and(|slot| fill(slot, word))
+    pub(super) fn put(&self, word: NonZeroU64) -> Result<(), NoSlot> {
+        let slot = self.next_slot().ok_or(NoSlot::Full)?;
+        fill(slot, word).then_some(()).ok_or(NoSlot::Taken)
+    }
+
+    /// Notes why a put has failed, and returns whether threads keep getting in each other's way.
+    #[inline]
+    pub(super) fn is_contended_after(&self, failure: NoSlot) -> bool {
+        let collisions = match failure {
+            NoSlot::Full => 0,
+            NoSlot::Taken => self.collisions.load(Relaxed).saturating_add(1),
+        };
+        self.collisions.store(collisions, Relaxed);
+        collisions >= CONTENDED
     }
 
     /// The next word since the last [`Self::refill`].

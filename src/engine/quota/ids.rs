@@ -1,10 +1,11 @@
 //! The order of an account's ids: a queue, with buffers at its ends.
 //!
 //! New ids gather in a buffer and join the queue together, so most inserts touch one cache line of
-//! it. A busy account also gets stripes, each with a buffer for either end.
-//! Threads share stripes by their numbers, and write the queue only once for each batch.
+//! it. A busy account also gets stripes, each with a buffer for either end. All threads use the first
+//! stripe, which keeps the order exact, until they contend for it. They then share stripes by their
+//! numbers, and write the queue only once for each batch.
 
-use super::buffer::Buffer;
+use super::buffer::{Buffer, NoSlot};
 use crate::engine::context::Context;
 use crate::engine::segments::spread;
 use crate::raw::{Entry, OnceBox, OpenQueue, Queue};
@@ -56,10 +57,31 @@ struct Stripe {
     refilled_at: Gauge,
 }
 
+struct Stripes {
+    /// Keeps the bits of a thread's number that choose its stripe. `Relaxed`: any stripe will do.
+    mask: Gauge,
+    all: Box<[CachePadded<Stripe>]>,
+}
+
+impl Stripes {
+    #[inline(always)]
+    fn of(&self, number: usize) -> Option<&Stripe> {
+        let index = number & self.mask.load(Relaxed) as usize;
+        self.all.get(index).map(|stripe| &**stripe)
+    }
+}
+
+/// What a push has learned by flushing a buffer.
+pub(super) struct Flushed {
+    /// The length of [`IdQueue::middle`].
+    pub(super) length: u64,
+    pub(super) is_contended: bool,
+}
+
 /// It may give an id twice, but loses none.
 #[derive(Default)]
 pub(crate) struct IdQueue {
-    stripes: OnceBox<Box<[CachePadded<Stripe>]>>,
+    stripes: OnceBox<Stripes>,
     newest: Buffer<NEWEST>,
     middle: OnceBox<Queue>,
 }
@@ -73,32 +95,41 @@ impl IdQueue {
 
     #[inline(always)]
     fn stripe(&self, cx: Context<'_>) -> Option<&Stripe> {
-        let stripes = self.stripes.get()?;
-        let index = cx.guard.thread_number() & stripes.len().wrapping_sub(1);
-        stripes.get(index).map(|stripe| &**stripe)
+        self.stripes.get()?.of(cx.guard.thread_number())
     }
 
     fn all_stripes(&self) -> impl Iterator<Item = &Stripe> {
-        let stripes = self.stripes.get().map_or(&[][..], |stripes| stripes);
+        let stripes = self.stripes.get().map_or(&[][..], |stripes| &stripes.all);
         stripes.iter().map(|stripe| &**stripe)
     }
 
-    /// Returns the length of [`Self::middle`], if that has grown.
     #[inline(always)]
-    pub(super) fn push(&self, cx: Context<'_>, id: EntryId) -> Option<u64> {
+    pub(super) fn push(&self, cx: Context<'_>, id: EntryId) -> Option<Flushed> {
         match self.stripe(cx) {
-            None => (!self.newest.put(id.0)).then(|| self.flush_and_push(&self.newest, id)),
-            Some(Stripe { newest, .. }) => {
-                (!newest.put(id.0)).then(|| self.flush_and_push(newest, id))
-            }
+            None => self.push_to(&self.newest, id),
+            Some(stripe) => self.push_to(&stripe.newest, id),
         }
     }
 
+    #[inline(always)]
+    fn push_to<const N: usize>(&self, buffer: &Buffer<N>, id: EntryId) -> Option<Flushed> {
+        let failure = buffer.put(id.0).err()?;
+        Some(self.flush_and_push(buffer, id, failure))
+    }
+
     #[inline(never)]
-    fn flush_and_push<const N: usize>(&self, buffer: &Buffer<N>, id: EntryId) -> u64 {
+    fn flush_and_push<const N: usize>(
+        &self,
+        buffer: &Buffer<N>,
+        id: EntryId,
+        failure: NoSlot,
+    ) -> Flushed {
         let middle = self.middle();
         buffer.flush(&middle);
-        middle.push([id.0])
+        Flushed {
+            length: middle.push([id.0]),
+            is_contended: buffer.is_contended_after(failure),
+        }
     }
 
     /// About the oldest id. `None` only if there is none, besides those that other threads have popped.
@@ -140,40 +171,61 @@ impl IdQueue {
     #[inline(never)]
     fn refill(&self, cx: Context<'_>, entries: u64) {
         let Some(stripe) = self.stripe(cx) else {
-            return self.add_stripes(entries);
+            self.add_stripes(entries);
+            return;
         };
         let (middle, mut words) = (self.middle(), [NonZeroU64::MIN; BATCH]);
-        let count = middle.pop_into(&mut words, &cx.shared.unfreed);
+        let (popped, mut count) = (middle.popped(), 0);
+        stripe.refilled_at.store(popped, Relaxed);
+        if let Some(idle) = self.idle_stripe(popped, entries) {
+            idle.newest.flush(&middle);
+            let overdue = std::iter::from_fn(|| idle.oldest.take_any());
+            count = (words.iter_mut().zip(overdue))
+                .map(|(to, word)| *to = word)
+                .count();
+        }
+        if count == 0 {
+            count = middle.pop_into(&mut words, &cx.shared.unfreed);
+        }
         let words = &words[..count];
         (stripe.oldest).refill(words, |word| _ = middle.push([word]));
         (cx.guard).prefetch_all_to_write(words.iter().map(|word| hash_of(word.get())));
-        let popped = middle.popped();
-        stripe.refilled_at.store(popped, Relaxed);
-        self.flush_idle_stripe(&middle, popped, entries);
     }
 
-    /// For a busy account of this many `entries`.
-    #[cold]
-    pub(super) fn add_stripes(&self, entries: u64) {
-        let most = ((entries / ENTRIES_PER_STRIPE) as usize).min(STRIPES_PER_CORE * cores());
-        if let (None, Some(bits)) = (self.stripes.get(), most.checked_ilog2()) {
-            (self.stripes).get_or_init(|| (0..1 << bits).map(|_| Default::default()).collect());
-            self.newest.flush(&self.middle());
-        }
-    }
-
-    /// Looks at one stripe, chosen by lot. If its threads have stopped trading, its entries would
-    /// otherwise stay for good.
-    fn flush_idle_stripe(&self, middle: &OpenQueue<'_>, popped: u64, entries: u64) {
-        let Some(stripes) = self.stripes.get() else {
-            return;
-        };
-        let stripe = &stripes[spread(popped).reverse_bits() as usize & (stripes.len() - 1)];
-        if popped.saturating_sub(stripe.refilled_at.load(Relaxed)) > entries {
+    /// Looks at one stripe, chosen by lot. If its threads have stopped trading, the caller must take
+    /// its ids over, or their entries would stay for good.
+    fn idle_stripe(&self, popped: u64, entries: u64) -> Option<&Stripe> {
+        let lot = spread(popped).reverse_bits();
+        let stripe = self.stripes.get()?.of(lot as usize)?;
+        let is_idle = popped.saturating_sub(stripe.refilled_at.load(Relaxed)) > entries / 2;
+        is_idle.then(|| {
             stripe.refilled_at.store(popped, Relaxed);
-            for buffer in [&stripe.oldest, &stripe.newest] {
-                buffer.flush(middle);
-            }
+            stripe
+        })
+    }
+
+    /// `None` if the account has too few `entries` for any.
+    #[cold]
+    fn add_stripes(&self, entries: u64) -> Option<&Stripes> {
+        self.stripes.get().or_else(|| {
+            let most = ((entries / ENTRIES_PER_STRIPE) as usize).min(STRIPES_PER_CORE * cores());
+            let count = 1 << most.checked_ilog2()?;
+            let stripes = self.stripes.get_or_init(|| Stripes {
+                mask: Gauge::default(),
+                all: (0..count).map(|_| CachePadded::default()).collect(),
+            });
+            self.newest.flush(&self.middle());
+            Some(stripes)
+        })
+    }
+
+    /// Gives the threads that contend for an account of this many `entries` stripes of their own.
+    #[cold]
+    pub(super) fn use_all_stripes(&self, entries: u64) {
+        if let Some(Stripes { mask, all }) = self.add_stripes(entries)
+            && mask.load(Relaxed) == 0
+        {
+            mask.store(all.len() as u64 - 1, Relaxed);
         }
     }
 

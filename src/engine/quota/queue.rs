@@ -4,7 +4,7 @@
 //! through the queue leaves a stale id behind.
 
 use super::accounts::AccountRef;
-use super::ids::{BATCH, EntryId, IdQueue};
+use super::ids::{BATCH, EntryId, Flushed, IdQueue};
 use crate::raw::{Entry, Owner, Position};
 use std::num::NonZeroU64;
 
@@ -28,19 +28,27 @@ impl<'a> EntryQueue<'a> {
     #[inline(always)]
     pub(super) fn add(self, entry: Entry<'_>) {
         if let Some(id) = EntryId::of(entry).filter(|_| entry.is_evictable())
-            && let Some(length) = self.ids.push(self.account.accounts.cx, id)
-            && self.is_mostly_stale(length)
+            && let Some(flushed) = self.ids.push(self.account.accounts.cx, id)
+            && (flushed.is_contended || self.is_mostly_stale(flushed.length))
         {
             crate::hint::cold_path();
-            Self::shorten(self.account);
+            Self::after_flush(self.account, flushed);
         }
     }
 
-    /// Makes a check for each id that may have joined, at most.
     #[inline(never)]
-    fn shorten(account: AccountRef<'a>) {
-        let queue = Self::of(account);
-        (0..=BATCH).all(|_| queue.is_mostly_stale(queue.drop_stale_ids()));
+    fn after_flush(account: AccountRef<'a>, flushed: Flushed) {
+        let (queue, mut length) = (Self::of(account), flushed.length);
+        if flushed.is_contended {
+            queue.ids.use_all_stripes(account.entries());
+        }
+        // At most one check for each id that has joined.
+        for _ in 0..=BATCH {
+            if !queue.is_mostly_stale(length) {
+                break;
+            }
+            length = queue.drop_stale_ids();
+        }
     }
 
     #[inline(always)]

@@ -9,11 +9,7 @@ use crate::engine::capacity::{Cost, Delta};
 use crate::engine::context::Context;
 use crate::hint::cold_path;
 use crate::raw::{Position, Unlinked};
-use crate::sync::CHECKING;
 use crate::types::RemovalCause;
-
-/// An account is busy if a thread's trades for room inherit from it so many times in a row.
-const BUSY_STREAK: u32 = if CHECKING { 1 } else { 64 };
 
 /// The entries that were evicted for a new one. The cache still counts them.
 #[derive(Clone, Copy, Default)]
@@ -86,23 +82,12 @@ pub(super) fn for_room<'a>(
         evicted.remove(entry.weight());
         match entry.owner().is_some_and(|it| it.account == account.id()) {
             true => own.remove(entry.weight()),
-            false => {
-                cx.thread().own_victims.set(0);
-                account.accounts.on_eviction(entry);
-            }
+            false => account.accounts.on_eviction(entry),
         }
         cx.retire(victim, RemovalCause::Size);
     }
-    let has_inherited = own.entries != 0 && inherit(account, weight, own, u64::MAX);
-    if has_inherited {
-        let streak = &cx.thread().own_victims;
-        streak.update(|count| (count + 1) % BUSY_STREAK);
-        if let (0, Some(queue)) = (streak.get(), account.queue.get()) {
-            queue.add_stripes(account.entries());
-        }
-    }
     Trade {
         evicted,
-        has_inherited,
+        has_inherited: own.entries != 0 && inherit(account, weight, own, u64::MAX),
     }
 }

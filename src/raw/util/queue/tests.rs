@@ -23,6 +23,7 @@ fn the_queue_counts_its_words_across_blocks() {
     for length in [1, 3, 700, 2] {
         for count in 0..length {
             assert_eq!(queue.open().push([word(0, count)]), count + 1);
+            assert_eq!(queue.open().len(), count + 1);
         }
         let popped: Vec<_> = std::iter::from_fn(|| queue.open().pop(&Unfreed::default())).collect();
         assert!(
@@ -42,8 +43,9 @@ fn the_queue_gives_out_each_word_once_and_in_order() {
             let (mut pushed, mut popped) = (0, Vec::new());
             while pushed < 1_000 {
                 let burst = rng.u64(1..=longest_burst).min(1_000 - pushed);
-                for count in pushed..pushed + burst {
-                    queue.open().push([word(thread, count)]);
+                let words: Vec<_> = (pushed..pushed + burst).map(|n| word(thread, n)).collect();
+                for batch in words.chunks(rng.usize(1..=5)) {
+                    queue.open().push(batch.iter().copied());
                     if rng.u8(..16) == 0 {
                         thread::yield_now();
                     }
