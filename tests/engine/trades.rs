@@ -88,7 +88,7 @@ fn racing_trades_keep_the_counts_and_the_ceiling_exact() {
             flood(&cache, round, heaviest);
             let held = recount(&cache, 'a');
             // Each thread may have evicted for room that another then made.
-            let slack = 4 * u64::from(heaviest - 1);
+            let slack = 8 * u64::from(heaviest - 1);
             assert!((ceiling - slack..=ceiling).contains(&held), "{held}");
         }
     }

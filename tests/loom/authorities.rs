@@ -204,7 +204,7 @@ fn a_trade_keeps_a_ceiling_that_is_being_lowered() {
         let quota = Quota::new().ceiling(1, OverCeiling::EvictOwn);
         f.race(
             |f| f.insert(0x60, 6),
-            |f| f.at_once(|| f.cache.set_quota(0, quota).unwrap()),
+            move |f| f.at_once(|| f.cache.set_quota(0, quota).unwrap()),
         );
         assert!(held(&f) <= 1);
         f.finish(&[1, 2, 3, 4, 5, 6]);
