@@ -1,9 +1,10 @@
 //! The calls that ask about authorities or change their quotas.
 
 use super::account::{Account, SharedQuota};
-use super::accounts::{AccountRef, QuotaTable};
+use super::handle::AccountRef;
 use super::queue::EntryQueue;
 use super::self_eviction::{enforce_ceiling_once, review_alarm};
+use super::table::QuotaTable;
 use crate::engine::alarms::queue::{ErasedAuthority, downcast};
 use crate::engine::maintenance::{for_each_range, remove_entries};
 use crate::engine::parts::{Parts, Writable};

@@ -1,6 +1,7 @@
 //! Recounts the accounts. Only in checking builds.
 
-use super::accounts::{AccountRef, Accounts};
+use super::accounts::Accounts;
+use super::handle::AccountRef;
 use super::ids::EntryId;
 use super::queue::EntryQueue;
 use crate::raw::Entry;
