@@ -45,22 +45,30 @@ pub(crate) unsafe fn prefetch_owned<T>(owner: *const T) {
         return;
     }
     #[cfg(all(target_arch = "x86_64", not(miri)))]
-    // SAFETY: the words are aligned and within `owner`. They may be padding, which Rust code must
-    // not read. To the processor they are only bits, and no branch depends on them, which valgrind
-    // would report.
-    unsafe {
-        std::arch::asm!(
-            "mov {word}, [{owner}]",
-            ".irp offset, 8, 16, 24",
-            ".if \\offset < {size}",
-            "cmp {word}, [{owner} + \\offset]",
-            "cmovb {word}, [{owner} + \\offset]",
-            ".endif",
-            ".endr",
-            "prefetchw [{word}]",
-            word = out(reg) _, owner = in(reg) owner, size = const size_of::<T>(),
-            options(nostack, readonly),
-        );
+    {
+        let mut greatest: *const u8;
+        // SAFETY: the word is aligned and within `owner`. It may be padding, which Rust code must not
+        // read. To the processor it is only bits, and no branch depends on it, which valgrind would
+        // report.
+        unsafe {
+            std::arch::asm!("mov {}, [{}]", out(reg) greatest, in(reg) owner, options(nostack, readonly));
+        }
+        macro_rules! words {
+            ($($index:literal)*) => {$(
+                if size_of::<T>() > $index * WORD {
+                    // SAFETY: as above.
+                    unsafe {
+                        std::arch::asm!(
+                            "cmp {word}, [{owner} + {offset}]", "cmovb {word}, [{owner} + {offset}]",
+                            word = inout(reg) greatest, owner = in(reg) owner,
+                            offset = const $index * WORD, options(nostack, readonly),
+                        );
+                    }
+                }
+            )*};
+        }
+        words!(1 2 3);
+        prefetch_to_write(greatest);
     }
     let _ = owner;
 }
