@@ -1,7 +1,7 @@
 //! The calls that ask about authorities or change their quotas.
 
 use super::account::{Account, SharedQuota};
-use super::handle::AccountRef;
+use super::accounts::AccountRef;
 use super::queue::EntryQueue;
 use super::self_eviction::{enforce_ceiling_once, review_alarm};
 use super::table::QuotaTable;

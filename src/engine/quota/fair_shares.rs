@@ -4,9 +4,8 @@
 //! as much as any. Otherwise the heaviest gives up an entry from its own queue. Nothing here is
 //! exact: the heaviest is the heaviest that writes and samples have met. So atomics are `Relaxed`.
 
-use super::accounts::Accounts;
+use super::accounts::{AccountHandle, AccountRef, Accounts};
 use super::floors::Floors;
-use super::handle::{AccountHandle, AccountRef};
 use crate::engine::eviction::policy::Policy;
 use crate::engine::segments::spread;
 use crate::engine::txn::WriteTxn;

@@ -1,8 +1,7 @@
 //! An account's part in the fast path, for an entry that is not pinned and replaces none.
 
 use super::account::SharedQuota;
-use super::accounts::Accounts;
-use super::handle::{AccountHandle, AccountRef};
+use super::accounts::{AccountHandle, AccountRef, Accounts};
 use super::queue::EntryQueue;
 use super::reservation::{Charged, Reservation};
 use super::self_eviction::alarm_is_settled;

@@ -1,7 +1,6 @@
 //! Eviction for room in a cache where some authorities have floors.
 
-use super::accounts::Accounts;
-use super::handle::AccountRef;
+use super::accounts::{AccountRef, Accounts};
 use super::self_eviction::{Eviction, evict_above, evict_own};
 use crate::engine::capacity::Coverage;
 use crate::engine::eviction::policy::Policy;

@@ -11,7 +11,6 @@ mod buffer;
 pub(super) mod fair_shares;
 pub(super) mod fast;
 pub(super) mod floors;
-pub(super) mod handle;
 mod ids;
 mod queue;
 pub(super) mod reservation;

@@ -3,7 +3,7 @@
 //! The queue holds ids, so it keeps no entry alive. An entry that leaves in any other way than
 //! through the queue leaves a stale id behind.
 
-use super::handle::AccountRef;
+use super::accounts::AccountRef;
 use super::ids::{BATCH, EntryId, Flushed, IdQueue};
 use crate::raw::{Entry, Owner, Position};
 use std::num::NonZeroU64;

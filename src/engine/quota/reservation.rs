@@ -2,7 +2,7 @@
 //!
 //! Eviction cannot undo a pin or a ceiling that refuses, so those must be settled beforehand.
 
-use super::handle::{AccountHandle, AccountRef};
+use super::accounts::{AccountHandle, AccountRef};
 use super::queue::EntryQueue;
 use super::self_eviction::{enforce_ceiling_once, review_alarm};
 use crate::engine::capacity::Cost;

@@ -1,7 +1,7 @@
 //! Evicting an authority's own entries, and the alarm of one that is at or over its ceiling.
 
 use super::account::SharedQuota;
-use super::handle::{AccountRef, Spared};
+use super::accounts::{AccountRef, Spared};
 use super::queue::EntryQueue;
 use crate::engine::eviction::recency::take_reads;
 use crate::engine::expiry::reap::Expiry;

@@ -2,7 +2,7 @@
 //! account. It takes one's reference and all their weight, and the account is written only for the
 //! difference. With equal weights, the inserts of a busy authority thus do not write it at all.
 
-use super::handle::AccountRef;
+use super::accounts::AccountRef;
 use super::queue::EntryQueue;
 use super::self_eviction::evict_own_from;
 use crate::engine::capacity::{Cost, Delta};

@@ -1,7 +1,6 @@
 //! Recounts the accounts. Only in checking builds.
 
-use super::accounts::Accounts;
-use super::handle::AccountRef;
+use super::accounts::{AccountRef, Accounts};
 use super::ids::EntryId;
 use super::queue::EntryQueue;
 use crate::raw::Entry;

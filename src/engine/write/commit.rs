@@ -7,7 +7,7 @@ use super::room::Room;
 use super::watch;
 use crate::engine::capacity::Cost;
 use crate::engine::parts::Parts;
-use crate::engine::quota::handle::AccountHandle;
+use crate::engine::quota::accounts::AccountHandle;
 use crate::engine::quota::reservation::{Charged, Reservation};
 use crate::engine::txn::WriteTxn;
 use crate::raw::{Entry, OwnedNode, Owner, Position, Put};

@@ -3,7 +3,7 @@
 use super::attributes;
 use super::commit::{Denied, link};
 use crate::engine::load::claim::Claim;
-use crate::engine::quota::handle::AccountHandle;
+use crate::engine::quota::accounts::AccountHandle;
 use crate::engine::txn::WriteTxn;
 use crate::engine::typed::Engine;
 use crate::raw::{OwnedNode, Position};
