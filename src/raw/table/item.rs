@@ -4,7 +4,7 @@ use super::entry::Entry;
 use super::link::Link;
 use super::node::{Header, NodeLayout, NodeType, flag};
 use crate::raw::run_user_code;
-use crate::raw::util::prefetch_owned;
+use crate::raw::util::{hash_address, prefetch_owned};
 use crate::sync::{AtomicBool, AtomicI64, Relaxed};
 use std::alloc::Layout;
 use std::marker::PhantomData;
@@ -114,7 +114,7 @@ impl<T: MapTypes> Node<T> {
             run_user_code("a key's Drop", || drop(attachment));
         }
         // SAFETY: the caller's promise; this uses up the node's count.
-        let last = Arc::into_inner(ManuallyDrop::into_inner(unsafe { shared_value(entry) }?))?;
+        let last = into_last(ManuallyDrop::into_inner(unsafe { shared_value(entry) }?))?;
         last.is_owned.load(Relaxed).then_some(last.node)
     }
 
@@ -140,6 +140,20 @@ impl<T: MapTypes> Node<T> {
             run_user_code("a key's Drop", drop_key);
         }
     }
+}
+
+/// [`Arc::into_inner`]. That acquires with a fence, which ThreadSanitizer does not see, so a checking
+/// build makes the same ordering again with an atomic: each sharer releases, and the last acquires.
+fn into_last(shared: Arc<ValueNode>) -> Option<ValueNode> {
+    use std::sync::atomic::{AtomicU8, Ordering::Acquire, Ordering::Release};
+    /// Many, so that sharers of different values are seldom ordered by chance.
+    static WORDS: [AtomicU8; 256] = [const { AtomicU8::new(0) }; 256];
+    if !cfg!(rainbarrel_check) {
+        return Arc::into_inner(shared);
+    }
+    let word = &WORDS[(hash_address(shared.node.addr().get()) >> 24) as usize];
+    word.fetch_add(1, Release);
+    Arc::into_inner(shared).inspect(|_| _ = word.load(Acquire))
 }
 
 /// A whole node, of which nothing is dropped during `'a`.
